@@ -1,0 +1,58 @@
+/* Who is at the other end of an accepted connection. It belongs to one loop, and outlives the connection
+ * while requests hold it. */
+#pragma once
+
+#include "core/addr.h"
+#include "core/list.h"
+
+/* What a PROXY protocol header said. One heap allocation. */
+struct proxy_header {
+    struct addr source, destination;
+    struct str tlvs;
+};
+
+/* What TLS or QUIC negotiated. Each embeds it in an object of its own. */
+struct secure_info {
+    const struct secure_ops *ops; /* see event/tls/secure.h */
+    void (*release)(struct secure_info *info);
+};
+
+enum client_notice {
+    CLIENT_DRAIN, /* finish what is in progress, take nothing new, then close */
+    CLIENT_ABORT, /* close now */
+};
+
+struct client {
+    unsigned refs;
+    unsigned requests; /* how many have begun */
+    int fd;            /* -1 once closed, and for datagrams */
+    bool is_datagram;
+    bool is_idle;     /* see client_set_idle() */
+    bool is_draining; /* it has had CLIENT_DRAIN */
+    bool owns_local;
+    uint64_t number;
+    uint64_t started;
+    struct addr remote;
+    const struct addr *local; /* use client_local() */
+    struct proxy_header *proxied;
+    struct secure_info *secure;
+    struct listener *listener;
+    /* For the protocol that serves the connection. */
+    struct link link;
+    void (*notify)(struct client *client, enum client_notice notice);
+    void *owner;
+};
+
+/* With one reference, a new number, and no descriptor or address. */
+struct client *client_create(void);
+void client_release(struct client *client);
+
+static inline struct client *client_hold(struct client *client)
+{
+    client->refs++;
+    return client;
+}
+
+/* The address that the client connected to; asked of the kernel once, on a wildcard listener. */
+const struct addr *client_local(struct client *client);
+void client_set_local(struct client *client, const struct addr *addr);

@@ -1,0 +1,197 @@
+/* A fetch gets one response from a group of backends: it owns peer choice, retries and timeouts.
+ * A gateway says what to ask and in which protocol; a sink takes the answer. */
+#pragma once
+
+#include "http/body.h"
+#include "http/proxy/backend.h"
+
+/* The directive prefixes, as variants of the modules that share them. */
+enum backend_kind {
+    BACKEND_PROXY,
+    BACKEND_GRPC,
+    BACKEND_UWSGI,
+    BACKEND_FASTCGI,
+    BACKEND_SCGI,
+    BACKEND_MEMCACHED,
+    BACKEND_TUNNEL,
+    BACKEND_KINDS,
+};
+
+extern const struct directive_prefix backend_prefixes[BACKEND_KINDS + 1];
+
+/* The kinds that buffer and cache, for a row's `variants`. */
+#define BACKENDS_BUFFERED (1 << BACKEND_PROXY | 1 << BACKEND_UWSGI | 1 << BACKEND_FASTCGI | 1 << BACKEND_SCGI)
+
+/* The arguments of *_next_upstream, which *_cache_use_stale shares. */
+enum fetch_condition {
+    ON_ERROR = 1 << 0,
+    ON_TIMEOUT = 1 << 1,
+    ON_INVALID_HEADER = 1 << 2,
+    ON_HTTP_500 = 1 << 3,
+    ON_HTTP_502 = 1 << 4,
+    ON_HTTP_503 = 1 << 5,
+    ON_HTTP_504 = 1 << 6,
+    ON_HTTP_403 = 1 << 7,
+    ON_HTTP_404 = 1 << 8,
+    ON_HTTP_429 = 1 << 9,
+    ON_NON_IDEMPOTENT = 1 << 10,
+    ON_DENIED = 1 << 11,
+    ON_UPDATING = 1 << 12,
+    ON_OFF = 1 << 13,
+};
+
+/* The ON_HTTP_* bit of a status, or 0. */
+unsigned fetch_condition_of(unsigned status);
+
+enum ignored_field {
+    IGNORE_ACCEL_REDIRECT = 1 << 0,
+    IGNORE_ACCEL_EXPIRES = 1 << 1,
+    IGNORE_ACCEL_LIMIT_RATE = 1 << 2,
+    IGNORE_ACCEL_BUFFERING = 1 << 3,
+    IGNORE_ACCEL_CHARSET = 1 << 4,
+    IGNORE_EXPIRES = 1 << 5,
+    IGNORE_CACHE_CONTROL = 1 << 6,
+    IGNORE_SET_COOKIE = 1 << 7,
+    IGNORE_VARY = 1 << 8,
+};
+
+/* The options that every prefix has. */
+struct fetch_conf {
+    struct dial_conf dial;
+    bool bind_dynamic, request_dynamic;
+    template_array allow_upstream;
+    uint64_t connect_timeout, send_timeout, read_timeout;
+    unsigned next_upstream; /* enum fetch_condition */
+    int64_t next_upstream_tries;
+    uint64_t next_upstream_timeout;
+    struct keepalive keepalive; /* for an address that has no upstream block */
+
+    bool request_buffering, pass_request_headers, pass_request_body, ignore_client_abort;
+
+    size_t buffer_size, max_header_size;
+    int64_t max_headers;
+    bool buffering;
+    struct conf_buffers buffers;
+    size_t max_temp_file_size;
+    struct str temp_path;
+    const struct template *limit_rate;
+
+    bool intercept_errors, force_ranges, pass_trailers;
+    unsigned ignore_headers; /* enum ignored_field */
+    str_array hide_headers, pass_headers;
+    uint64_t hidden;         /* derived: FIELD_BIT of each well-known field not passed on */
+    str_array hidden_others; /* derived: the other names */
+};
+
+MODULE_CONF_VARIANTS(http_fetch, struct fetch_conf)
+
+/* The argument of a *_pass: "[scheme://]address[/uri]", perhaps with variables. */
+struct pass {
+    const struct template *template; /* NULL when there are no variables, and the rest is known */
+    struct str url;                  /* as written */
+    bool tls;
+    uint16_t default_port;
+    struct endpoint endpoint;
+    struct upstream *group;
+};
+
+struct pass_scheme {
+    const char *prefix; /* such as "https://"; "" comes last and makes a scheme optional */
+    bool tls;
+    uint16_t default_port; /* 0 demands a port */
+};
+
+struct fetch;
+
+struct gateway {
+    enum backend_kind kind;
+    const struct pass_scheme *schemes; /* ends with {0} */
+    bool takes_uri;                    /* its address may have a path */
+    bool streams;                      /* it never buffers either body, as gRPC and tunnels do not */
+    bool needs_length;                 /* a request body of unknown length must be read whole first */
+    const struct backend_codec *codec; /* for serial_protocol, unless `prepare` sets f->protocol */
+    /* Fills f->request, once the body's length is known if it is going to be. Returns 0 or a status. */
+    unsigned (*prepare)(struct fetch *f);
+    /* Optional: edits the response on its way to the client, in f->r->out. */
+    void (*adapt)(struct fetch *f);
+    /* Optional: the cache key when the configuration names none. */
+    void (*default_key)(struct fetch *f, struct text *key);
+};
+
+/* From the setter of a *_pass: reads cf->args[0] into `pass`. */
+bool pass_configure(struct conf *cf, struct pass *pass, const struct gateway *gateway);
+
+/* Why a fetch failed. */
+struct fetch_failure {
+    unsigned status;    /* for the client */
+    unsigned condition; /* one enum fetch_condition, or 0 */
+};
+
+/* No call follows the one with `last`, on_failure, or fetch_cancel(). */
+struct fetch_sink {
+    void (*on_head)(struct fetch *f, bool last);                           /* f->response is set */
+    void (*on_body)(struct fetch *f, struct chain *body, bool last);       /* takes all of it */
+    void (*on_failure)(struct fetch *f, struct fetch_failure failure);     /* before or after the head */
+    void (*on_interim)(struct fetch *f, const struct response_head *head); /* optional */
+};
+
+/* It lives in the request's pool. */
+struct fetch {
+    struct http_request *r;
+    const struct gateway *gateway;
+    const struct fetch_conf *conf;
+    struct pass pass; /* with its variables evaluated */
+
+    /* To be set before fetch_start(). */
+    const struct destination *only; /* a probe's one peer */
+    struct str method;              /* replaces the client's, unless absent */
+    uint64_t withheld;              /* FIELD_BIT of client fields that `prepare` leaves out */
+    struct fields extra;            /* fields that `prepare` adds, as if the client had sent them */
+    void *cache;                    /* the cache's state for the request */
+
+    /* `prepare` finds the method, version, length and has_body set, and adds the target and fields. */
+    struct request_head request;
+    struct chain body; /* a whole body; `prepare` may replace it with fetch_replace_body() */
+    const struct backend_protocol *protocol;
+    void *gateway_state;
+
+    const struct response_head *response; /* as the backend sent it; the cache sets it for a hit */
+    const struct fields *trailers;
+    bool takes_pipes; /* the sink's say; it may change at any time */
+    bool finished;
+
+    /* The rest is for src/http/proxy/. */
+    const struct fetch_sink *sink;
+    struct attempt attempt;
+    struct exchange *exchange;
+    const struct backend_protocol *active_protocol;
+    struct body_reader reader;
+    struct chain unsent; /* the start of a streamed body, kept while a retry is possible */
+    struct timer timer;
+    struct relay *relay;
+    uint64_t started, body_started;
+    size_t rate, head_size;
+    unsigned interims, stale_retries;
+    bool streams_body, body_lost, connected, body_sent, paused, throttled, ever_sent, is_sending;
+};
+
+/* The content handler of every *_pass: goes through the cache if there is one, and relays the response. */
+int fetch_pass(struct http_request *r, const struct gateway *gateway, const struct pass *pass);
+
+/* Makes r->fetch. Returns NULL after logging if the address in its variables is malformed. */
+struct fetch *fetch_create(struct http_request *r, const struct gateway *gateway, const struct pass *pass);
+/* Reads the request body if it is to be buffered, then asks the backends. The caller is the request's producer,
+ * or a hook, and calls fetch_cancel() when that says so. */
+void fetch_start(struct fetch *f, const struct fetch_sink *sink);
+void fetch_pause(struct fetch *f, bool paused);
+/* It may be called at any time, and twice. */
+void fetch_cancel(struct fetch *f);
+
+/* For `prepare`. */
+void fetch_replace_body(struct fetch *f, struct str body);
+
+/* The cache module sets this from its begin hook. It returns false to leave the request to relay_start(). */
+extern bool (*fetch_cache)(struct fetch *f);
+
+/* The gateway and address of a location's *_pass, for probes and --explain; false if it has none. */
+bool pass_of_location(const struct scope *scope, const struct gateway **gateway, const struct pass **pass);
