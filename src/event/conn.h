@@ -106,13 +106,13 @@ void conn_close(struct conn *conn);
 /* The same, with a TCP reset. */
 void conn_reset(struct conn *conn);
 
-struct linger {
+struct conn_linger {
     uint64_t total; /* after the output is written, discard input for at most this long; 0 closes at once */
     uint64_t idle;  /* or until the peer has been silent for this long */
 };
 
 /* Gives the connection up: it writes what is queued, lingers, and closes by itself. No call follows. */
-void conn_finish(struct conn *conn, struct linger linger);
+void conn_finish(struct conn *conn, struct conn_linger linger);
 /* How many connections on this loop are doing that. */
 size_t conn_finishing_count(void);
 

@@ -118,8 +118,9 @@ struct gateway {
     void (*default_key)(struct fetch *f, struct text *key);
 };
 
-/* From the setter of a *_pass: reads cf->args[0] into `pass`. */
-bool pass_configure(struct conf *cf, struct pass *pass, const struct gateway *gateway);
+/* From the setter of a *_pass: reads its address and makes fetch_pass() the location's handler.
+ * Returns NULL after conf_error(). */
+const struct pass *pass_configure(struct conf *cf, const struct gateway *gateway, struct str url);
 
 /* Why a fetch failed. */
 struct fetch_failure {
