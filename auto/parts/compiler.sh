@@ -36,9 +36,9 @@ $(tail -n 5 "$builddir/configure.log")"
     case $own_cflags in *-fsanitize=* | *_FORTIFY_SOURCE*) fortify= ;; esac
 
     cflags="-std=gnu11 -D_GNU_SOURCE -O2 -g -pthread $hardening${fortify:+ $fortify}"
-    if [ $debug = 1 ]; then cflags="$cflags -fno-omit-frame-pointer"; fi
+    if [ "$debug" = 1 ]; then cflags="$cflags -fno-omit-frame-pointer"; fi
     cflags="$cflags -Wall -Wextra -Wshadow -Wno-missing-field-initializers -Wno-unused-parameter"
-    if [ $werror = yes ]; then cflags="$cflags -Werror"; fi
+    if [ "$werror" = yes ]; then cflags="$cflags -Werror"; fi
     cflags="$cflags $own_cflags"
     ldflags="-pie -Wl,-z,relro,-z,now,-z,noexecstack -Wl,--as-needed $ldflags"
 }
