@@ -15,6 +15,7 @@ enum keepalive_disable { KEEPALIVE_NONE = 1, KEEPALIVE_MSIE6 = 2, KEEPALIVE_SAFA
 struct http_core_conf {
     /* Set by http_set_handler(). "if" and "limit_except" inherit it; nested locations do not. */
     http_handler *handler;
+    const struct scope *handler_scope;
 
     /* Reading requests. */
     uint64_t client_header_timeout, client_body_timeout;
@@ -82,10 +83,39 @@ const struct location *http_location_of(const struct scope *scope);
  * Returns 0; 301, having set Location; or 500. */
 unsigned http_find_location(struct http_request *r);
 const struct scope *http_find_named_location(const struct scope *server, struct str name);
+/* A location's limit_except block if that applies to `method`, or else the location. */
+const struct scope *http_scope_for_method(const struct scope *location, enum http_method method);
+
+/* Sets Location to r->uri with a slash added, and returns 301. */
+unsigned http_redirect_to_slash(struct http_request *r);
+
+/* The steps by which http_find_location() reaches its choice, which is the last location that it takes. */
+enum location_event {
+    LOCATION_IS_EXACT,       /* taken */
+    LOCATION_LONGEST_PREFIX, /* taken */
+    LOCATION_NEEDS_SLASH,    /* taken, to redirect */
+    LOCATION_REGEX_MATCHED,  /* taken */
+    LOCATION_REGEX_MISSED,
+    LOCATION_STOPPED_REGEXES, /* its ^~ kept the regular expressions beside it from being tried */
+    LOCATION_LIMITS_METHOD,   /* its limit_except block applies */
+};
+
+struct location_observer {
+    void (*note)(struct location_observer *observer, const struct location *location, enum location_event event);
+};
+
+/* Tells `observer`, which must last as long as the request, of every later search. */
+void http_observe_locations(struct http_request *r, struct location_observer *observer);
 
 /* The file for r->uri under root or alias, NUL-terminated, and optionally the length of its root part.
  * Absent, after logging, if there is none or it would lie outside the root. */
 struct str http_map_path(struct http_request *r, size_t *root_len);
+/* The status for a request whose path was absent. */
+unsigned http_unmapped_status(const struct http_request *r);
+/* As http_map_path(), for `tail` added to the value of root or alias. */
+struct str http_path_in_root(struct http_request *r, struct str tail, size_t *root_len);
+/* The location whose alias is in force; NULL under root. */
+const struct location *http_alias_location(const struct http_request *r);
 
 /* The type for r->uri's extension, or default_type. */
 struct str http_type_of_uri(const struct http_request *r);
