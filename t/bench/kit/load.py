@@ -9,6 +9,8 @@ from harness import run
 
 from .program import LOAD_CPU, Program
 
+TOTALS = re.compile(r"(\d+) started, \d+ done, (\d+) succeeded, (\d+) failed.*\((\d+)\) data", re.DOTALL)
+
 
 def percentile(values: Sequence[float], percent: float) -> float:
     return sorted(values)[min(len(values) - 1, int(len(values) * percent / 100))]
@@ -46,11 +48,13 @@ class H2load:
             outcome.output = run(["taskset", "-c", LOAD_CPU, "h2load", amount, f"-c{self.connections}", *self.flags,
                                   *([f"--log-file={log}"] if latencies else []),
                                   server.url(self.path, scheme=self.scheme)], timeout=seconds + 30).stdout
-            counts = re.search(r"(\d+) succeeded, (\d+) failed.*\((\d+)\) data", outcome.output, re.DOTALL)
+            counts = TOTALS.search(outcome.output)
             assert counts, f"h2load printed no totals:\n{outcome.output}"
-            outcome.succeeded += int(counts[1])
-            outcome.failed += int(counts[2])
-            outcome.body_bytes += int(counts[3])
+            started, succeeded, failed, body_bytes = map(int, counts.groups())
+            outcome.succeeded += succeeded
+            # h2load also counts as failed the requests that a broken connection never got to send.
+            outcome.failed += min(failed, max(1, started - succeeded))
+            outcome.body_bytes += body_bytes
             outcome.latencies += [int(row.split()[2]) / 1e6 for row in log.read_text().splitlines()]
         return outcome
 
