@@ -25,4 +25,4 @@ void *array_make_room(struct pool *pool, void *items, size_t count, size_t *capa
 
 /* Declares `item` as a pointer to each item in turn. */
 #define ARRAY_FOR(item, array)                                                                                         \
-    for (__typeof__((array)->items) item = (array)->items; item && item < (array)->items + (array)->count; item++)
+    for (__auto_type item = (array)->items; item && item < (array)->items + (array)->count; item++)
