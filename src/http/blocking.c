@@ -1,0 +1,45 @@
+/* Blocking work done for a request, on the work pool. */
+#include "http/blocking.h"
+
+static void run_job(struct work *work)
+{
+    struct http_job *job = CONTAINER_OF(work, struct http_job, work);
+    job->run(job);
+}
+
+static void finish_job(struct work *work)
+{
+    struct http_job *job = CONTAINER_OF(work, struct http_job, work);
+    struct http_request *r = job->request;
+    if (!r->ended && r->epoch == job->epoch)
+        job->done(job);
+    http_release(r);
+}
+
+static void destroy_pool(void *pool)
+{
+    pool_destroy(pool);
+}
+
+bool http_job_try(struct http_request *r, struct http_job *job)
+{
+    if (!job->pool) {
+        job->pool = pool_create();
+        pool_cleanup(r->ctx.pool, destroy_pool, job->pool);
+    }
+    job->request = r;
+    job->epoch = r->epoch;
+    job->work = (struct work){.run = run_job, .done = finish_job};
+    if (!work_submit(&job->work))
+        return false;
+    http_hold(r);
+    return true;
+}
+
+int http_job_start(struct http_request *r, struct http_job *job)
+{
+    if (http_job_try(r, job))
+        return STEP_TAKEN;
+    log_error(&r->ctx.log, LEVEL_ERROR, 0, "the work pool's queue is full");
+    return 503;
+}
