@@ -1,0 +1,13 @@
+/* Basic credentials, as RFC 7617 has them. */
+#pragma once
+
+#include "http/request.h"
+
+/* Both strings end in NUL and hold no other. They live in the request's pool. */
+struct credentials {
+    struct str user, password;
+};
+
+/* Reads FIELD_AUTHORIZATION or FIELD_PROXY_AUTHORIZATION. Returns false if the field is absent, of another scheme
+ * or malformed, or names no user. */
+bool http_basic_credentials(const struct http_request *r, enum field_id id, struct credentials *credentials);
