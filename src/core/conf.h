@@ -164,7 +164,7 @@ struct str conf_read_file(struct conf *cf, struct str path);
 /* The same, but a missing file is STR_NULL and no error. */
 struct str conf_read_optional_file(struct conf *cf, struct str path);
 str_array conf_glob(struct conf *cf, struct str pattern);
-/* Creates a directory that the worker's user owns, once the main block has said who that is. */
+/* Asks for a directory that the worker's user owns: adds it to cycle->directories, unless options->inspecting. */
 void conf_make_directory(struct conf *cf, struct str path);
 /* Every address of a literal or a name, with this port. It reports nothing; the result is empty on failure. */
 addr_array conf_resolve(struct conf *cf, struct str host, uint16_t port);

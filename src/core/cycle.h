@@ -1,6 +1,7 @@
 /* A cycle is one loaded configuration: immutable, pool-allocated and reference-counted. */
 #pragma once
 
+#include "core/array.h"
 #include "core/list.h"
 #include "core/module.h"
 #include "core/pool.h"
@@ -40,8 +41,9 @@ struct cycle {
     uint64_t generation;               /* from 1; the caller of cycle_load() sets it */
     uint64_t loaded_at;                /* wall milliseconds */
     struct str hostname;
-    bool *in_use;  /* by slot; see module.always */
-    void **shared; /* by slot; see cycle_shared() */
+    str_array directories; /* from conf_make_directory(), for the master to create; complete when finish hooks run */
+    bool *in_use;          /* by slot; see module.always */
+    void **shared;         /* by slot; see cycle_shared() */
     struct variables *variables[REALM_COUNT];
     struct cycle_loop *loops;
     struct cycle_private *private;
