@@ -6,7 +6,7 @@
 #include "core/cycle.h"
 #include "core/log.h"
 
-/* The groups of the last regular expression that matched and had any. */
+/* The groups of the last regular expression that matched; none if it had none. */
 struct captures {
     struct str *groups;
     unsigned count;

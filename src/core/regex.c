@@ -186,7 +186,10 @@ enum regex_result regex_match(const struct regex *regex, struct str subject, str
     if (!subject.ptr)
         subject = STR("");
     enum regex_result result = run(regex, subject, ctx ? &ctx->log : NULL);
-    if (result != REGEX_MATCHED || !ctx || !regex->group_count)
+    if (result != REGEX_MATCHED || !ctx)
+        return result;
+    ctx->captures.count = 0;
+    if (!regex->group_count)
         return result;
     unsigned count = regex->group_count + 1;
     struct str *groups = pool_raw(ctx->pool, count * sizeof(*groups));
