@@ -5,6 +5,7 @@
 #include "core/pool.h"
 
 #include <stdatomic.h>
+#include <sys/uio.h>
 
 enum block_kind { BLOCK_MEMORY, BLOCK_FILE, BLOCK_PIPE };
 
@@ -71,6 +72,11 @@ bool chain_read(struct chain *chain, char *out, size_t len);
 bool chain_load(struct chain *to, struct chain *from, size_t len);
 /* A NUL-terminated copy of a chain that holds no pipe. */
 struct str chain_flatten(const struct chain *chain, struct pool *pool);
+
+/* Replaces the start of the file or pipe at the front with its bytes in memory. */
+bool chain_load_front(struct chain *chain);
+/* Describes up to `most` spans of memory at the front; returns their count, and their bytes in `*len`. */
+size_t chain_gather(const struct chain *chain, struct iovec *vector, size_t most, size_t *len);
 
 /* Writes the whole chain to a file and empties it. Returns false with errno set, leaving what was not written. */
 bool chain_write(struct chain *chain, int fd, off_t offset);

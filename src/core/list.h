@@ -51,6 +51,20 @@ static inline void link_remove(struct link *link)
     link->next = link->prev = NULL;
 }
 
+/* Appends all of `from`, which is left empty. */
+static inline void list_move_all(struct list *to, struct list *from)
+{
+    if (list_is_empty(from))
+        return;
+    struct link *first = from->head.next, *last = from->head.prev;
+
+    first->prev = to->head.prev ? to->head.prev : &to->head;
+    first->prev->next = first;
+    last->next = &to->head;
+    to->head.prev = last;
+    *from = (struct list){0};
+}
+
 static inline void *list_item(const struct list *list, struct link *link, size_t offset)
 {
     return link && link != &list->head ? (char *)link - offset : NULL;

@@ -58,11 +58,12 @@ struct conn {
     bool input_ended; /* the peer has finished sending, though the handler may not have all of it yet */
 
     /* The rest is for src/event/ alone. */
-    bool end_reported, offering, reoffer, readable, blocked, polled, wants_shutdown, shut_down, resets;
-    bool receiving, receive_cancelled, polling, sending, bulk, hung_up;
-    uint8_t short_reads;
+    bool end_reported, offering, reoffer, readable, blocked, wants_shutdown, shut_down, resets;
+    bool receiving, receive_cancelled, polling, awaits_room, sending, bulk, spliced, hung_up;
+    bool stash_is_wire, layer_finished;
+    uint8_t short_reads, full_reads, input_error;
     uint16_t pending;
-    int late_error;
+    int late_error; /* negated while it waits its turn */
     struct stash {
         char *ptr;
         uint32_t start, end, capacity;
@@ -109,6 +110,7 @@ void conn_reset(struct conn *conn);
 struct conn_linger {
     uint64_t total; /* after the output is written, discard input for at most this long; 0 closes at once */
     uint64_t idle;  /* or until the peer has been silent for this long */
+    bool resets;    /* end with a TCP reset, so that the peer does not take the output for complete */
 };
 
 /* Gives the connection up: it writes what is queued, lingers, and closes by itself. No call follows. */

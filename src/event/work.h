@@ -14,3 +14,9 @@ struct work {
 /* Any thread may call, but `done` needs a loop. Work cannot be cancelled, so it must own what it uses.
  * Returns false, and calls nothing, when the queue is full. A worker that quits waits for its work. */
 bool work_submit(struct work *work);
+
+void work_configure(unsigned threads, unsigned max_queue);
+/* Runs what is queued, refuses more, and ends the threads. */
+void work_finish(void);
+/* How many `done` calls this loop still expects. */
+size_t work_awaited(void);

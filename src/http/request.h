@@ -24,6 +24,7 @@ struct http_hooks {
 struct http_producer {
     void (*cancel)(struct http_producer *producer);   /* the request has ended or been redirected: stop; optional */
     void (*on_drain)(struct http_producer *producer); /* http_backlog() has fallen; optional */
+    bool watches_client;                              /* an HTTP/1 client that closes its sending side counts as gone */
     bool outlives_client; /* the request goes on if the client leaves, and its output is dropped */
 };
 
@@ -40,7 +41,8 @@ struct http_body {
     struct str file_name; /* of `whole`, where that is a file with a name */
     struct fields trailers;
     uint64_t received;
-    bool ended, is_whole, discarded, started, streamed;
+    bool ended, is_whole, discarded, started;
+    bool streamed; /* some of it has been taken, and is gone */
     struct body_reader *reader;
 };
 
@@ -93,13 +95,14 @@ struct http_request {
     struct http_producer *producer;
     struct http_hook *hooks;
     struct http_stage *first_stage, *last_stage;
-    struct http_throttle *throttle;
+    struct str id;
+    int64_t body_left; /* of the announced length */
     struct http_subrequest *sub;
     struct list children;
     struct defer pump, release;
     enum phase phase;
-    unsigned step, access_status, redirects, depth, holds, epoch;
-    bool pumping, pump_again, is_adopted;
+    unsigned step, access_status, redirects, depth, holds, subrequests;
+    bool pumping, pump_again, body_given;
 };
 
 static inline struct http_request *http_request_of(struct context *ctx)

@@ -34,5 +34,6 @@ void http_subrequest_take(struct http_subrequest *sub, struct chain *to);
 void http_give_body(struct http_request *r, struct str body);
 
 /* A main request with no client, for probes and --explain: a GET of `target` in `scope`, a server or location of
- * cycle_current. The caller starts it, with http_run_phases() or a fetch. With a `sub`, output goes there. */
+ * cycle_current. The caller starts it, with http_run_phases() or a fetch. With a `sub`, output goes there; the
+ * caller keeps `sub` until its `notify` sees `done`, and clears `output`. */
 struct http_request *http_request_detached(const struct scope *scope, struct str target, struct http_subrequest *sub);

@@ -22,6 +22,7 @@ struct http_transport {
     /* Optional: promises a GET of `target`, and returns false if it cannot. */
     bool (*push)(struct http_request *r, struct str target);
     bool takes_pipes;
+    bool ends_when_empty; /* a backlog of 0 after `last` is the end, with no call to http_drained() */
 };
 
 /* A request in cycle_current, with the binding's default server or the one that TLS chose. */
@@ -50,6 +51,9 @@ void http_drained(struct http_request *r);
 
 /* The client has closed or reset. The transport forgets the request, and gets no release(). */
 void http_client_gone(struct http_request *r, unsigned status);
+
+/* From a setter: the enclosing server takes CONNECT requests, which others refuse with 405. Their URI is "/". */
+void http_allow_connect(struct conf *cf);
 
 /* Totals over all loops, for statistics. Any thread may call. */
 struct http_totals {

@@ -112,6 +112,8 @@ struct gateway {
     const struct backend_codec *codec; /* for serial_protocol, unless `prepare` sets f->protocol */
     /* Fills f->request, once the body's length is known if it is going to be. Returns 0 or a status. */
     unsigned (*prepare)(struct fetch *f);
+    /* Optional: whether the request body must be read whole, whatever *_request_buffering says. */
+    bool (*needs_whole_body)(const struct fetch *f);
     /* Optional: edits the response on its way to the client, in f->r->out. */
     void (*adapt)(struct fetch *f);
     /* Optional: the cache key when the configuration names none. */
@@ -150,7 +152,7 @@ struct fetch {
     struct fields extra;            /* fields that `prepare` adds, as if the client had sent them */
     void *cache;                    /* the cache's state for the request */
 
-    /* `prepare` finds the method, version, length and has_body set, and adds the target and fields. */
+    /* `prepare` finds the method, authority, version, length and has_body set, and adds the target and fields. */
     struct request_head request;
     struct chain body; /* a whole body; `prepare` may replace it with fetch_replace_body() */
     const struct backend_protocol *protocol;
@@ -169,11 +171,13 @@ struct fetch {
     struct body_reader reader;
     struct chain unsent; /* the start of a streamed body, kept while a retry is possible */
     struct timer timer;
+    struct meter *meter;
     struct relay *relay;
-    uint64_t started, body_started;
-    size_t rate, head_size;
-    unsigned interims, stale_retries;
-    bool streams_body, body_lost, connected, body_sent, paused, throttled, ever_sent, is_sending;
+    const struct addr *source;
+    uint64_t started;
+    size_t head_size;
+    unsigned interims, free_retries;
+    bool streams_body, body_lost, connected, body_sent, paused, is_sending, uses_tls;
 };
 
 /* The content handler of every *_pass: goes through the cache if there is one, and relays the response. */
@@ -187,6 +191,11 @@ void fetch_start(struct fetch *f, const struct fetch_sink *sink);
 void fetch_pause(struct fetch *f, bool paused);
 /* It may be called at any time, and twice. */
 void fetch_cancel(struct fetch *f);
+
+/* The address as a Host field has it: $proxy_host. */
+struct str pass_host(const struct pass *pass);
+/* Adds the backend's URL to an error log line. */
+void fetch_describe(const struct fetch *f, struct log_details *details);
 
 /* For `prepare`. */
 void fetch_replace_body(struct fetch *f, struct str body);
