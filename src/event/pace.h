@@ -4,7 +4,7 @@
 #include "event/loop.h"
 
 struct pace {
-    size_t rate; /* bytes a second, above 0 */
+    size_t rate;       /* bytes a second, above 0 */
     size_t head_start; /* so many bytes are not counted */
     uint64_t started, passed;
 };

@@ -4,6 +4,7 @@
 #include "http/core.h"
 #include "http/internal.h"
 
+#include <errno.h>
 #include <netinet/tcp.h>
 
 #define TLS_HANDSHAKE_RECORD 0x16
@@ -102,8 +103,8 @@ static void on_timeout(struct conn *conn)
 {
     struct greeting *greeting = conn->owner;
 
-    client_log(greeting->client, LEVEL_INFO, ETIMEDOUT, greeting->shakes_hands ? "SSL handshaking" : "waiting for request",
-               "client timed out");
+    client_log(greeting->client, LEVEL_INFO, ETIMEDOUT,
+               greeting->shakes_hands ? "SSL handshaking" : "waiting for request", "client timed out");
     give_up(greeting);
 }
 

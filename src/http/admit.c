@@ -5,10 +5,10 @@
 #include "http/phases.h"
 #include "http/uri.h"
 
-#define SINGLE_FIELDS \
-    (FIELD_BIT(FIELD_HOST) | FIELD_BIT(FIELD_CONTENT_LENGTH) | FIELD_BIT(FIELD_CONTENT_RANGE) | \
-     FIELD_BIT(FIELD_TRANSFER_ENCODING) | FIELD_BIT(FIELD_EXPECT) | FIELD_BIT(FIELD_AUTHORIZATION) | \
-     FIELD_BIT(FIELD_PROXY_AUTHORIZATION) | FIELD_BIT(FIELD_IF_MATCH) | FIELD_BIT(FIELD_IF_NONE_MATCH) | \
+#define SINGLE_FIELDS                                                                                                  \
+    (FIELD_BIT(FIELD_HOST) | FIELD_BIT(FIELD_CONTENT_LENGTH) | FIELD_BIT(FIELD_CONTENT_RANGE) |                        \
+     FIELD_BIT(FIELD_TRANSFER_ENCODING) | FIELD_BIT(FIELD_EXPECT) | FIELD_BIT(FIELD_AUTHORIZATION) |                   \
+     FIELD_BIT(FIELD_PROXY_AUTHORIZATION) | FIELD_BIT(FIELD_IF_MATCH) | FIELD_BIT(FIELD_IF_NONE_MATCH) |               \
      FIELD_BIT(FIELD_IF_MODIFIED_SINCE) | FIELD_BIT(FIELD_IF_UNMODIFIED_SINCE) | FIELD_BIT(FIELD_IF_RANGE))
 
 unsigned http_refuse(struct http_request *r, unsigned status, const char *format, ...)
@@ -124,11 +124,13 @@ unsigned http_request_field(struct http_request *r, struct field field)
 
 static unsigned check_security(struct http_request *r)
 {
-    static const unsigned statuses[] = {
-        [TLS_BAD_CERTIFICATE] = STATUS_BAD_CERTIFICATE, [TLS_NO_CERTIFICATE] = STATUS_NO_CERTIFICATE, [TLS_MISDIRECTED] = 421};
+    static const unsigned statuses[] = {[TLS_BAD_CERTIFICATE] = STATUS_BAD_CERTIFICATE,
+                                        [TLS_NO_CERTIFICATE] = STATUS_NO_CERTIFICATE,
+                                        [TLS_MISDIRECTED] = 421};
 
     if (!http_is_secure(r))
-        return r->binding->ssl ? http_refuse(r, STATUS_PLAIN_TO_TLS, "client sent plain HTTP request to HTTPS port") : 0;
+        return r->binding->ssl ? http_refuse(r, STATUS_PLAIN_TO_TLS, "client sent plain HTTP request to HTTPS port")
+                               : 0;
     unsigned status = WEIR_HAVE_SSL ? statuses[tls_admit(&r->ctx)] : 0;
     if (status || !r->early_data)
         return status;

@@ -20,8 +20,9 @@ bool http_body_fits(struct http_request *r)
 
     if (!limit || size <= limit || body->discarded || r->parent || r->is_tunnel)
         return true;
-    log_error(&r->ctx.log, LEVEL_ERROR, 0, "client intended to send too large %sbody: %" PRIu64
-              " bytes (client_max_body_size)", is_announced ? "" : "chunked ", size);
+    log_error(&r->ctx.log, LEVEL_ERROR, 0,
+              "client intended to send too large %sbody: %" PRIu64 " bytes (client_max_body_size)",
+              is_announced ? "" : "chunked ", size);
     http_discard_body(r);
     return false;
 }

@@ -10,9 +10,9 @@ struct str http_request_line(struct http_request *r)
     const struct request_head *in = &main->in;
 
     if (!main->line.ptr && in->method_name.len && (in->target.len || in->method == METHOD_CONNECT))
-        main->line = pool_printf(r->ctx.pool, "%.*s %.*s %.*s", STR_ARG(in->method_name),
-                                 STR_ARG(in->target.len ? in->target : in->authority),
-                                 STR_ARG(http_version_name(in->version)));
+        main->line =
+            pool_printf(r->ctx.pool, "%.*s %.*s %.*s", STR_ARG(in->method_name),
+                        STR_ARG(in->target.len ? in->target : in->authority), STR_ARG(http_version_name(in->version)));
     return main->line;
 }
 

@@ -5,9 +5,10 @@ enum http_method http_method_of(struct str name)
 {
     /* In the order of their bits. */
     static const struct str names[] = {
-        STR_INIT("GET"),   STR_INIT("HEAD"),   STR_INIT("POST"),  STR_INIT("PUT"),     STR_INIT("DELETE"),   STR_INIT("MKCOL"),
-        STR_INIT("COPY"),  STR_INIT("MOVE"),   STR_INIT("OPTIONS"), STR_INIT("PROPFIND"), STR_INIT("PROPPATCH"), STR_INIT("LOCK"),
-        STR_INIT("UNLOCK"), STR_INIT("PATCH"), STR_INIT("TRACE"), STR_INIT("CONNECT"),
+        STR_INIT("GET"),     STR_INIT("HEAD"),     STR_INIT("POST"),      STR_INIT("PUT"),
+        STR_INIT("DELETE"),  STR_INIT("MKCOL"),    STR_INIT("COPY"),      STR_INIT("MOVE"),
+        STR_INIT("OPTIONS"), STR_INIT("PROPFIND"), STR_INIT("PROPPATCH"), STR_INIT("LOCK"),
+        STR_INIT("UNLOCK"),  STR_INIT("PATCH"),    STR_INIT("TRACE"),     STR_INIT("CONNECT"),
     };
 
     for (size_t i = 0; i < COUNT_OF(names); i++)
@@ -38,8 +39,8 @@ enum http_method http_method_of(struct str name)
 struct str http_reason(unsigned status)
 {
     switch (status) {
-#define X(code, reason) \
-    case code: \
+#define X(code, reason)                                                                                                \
+    case code:                                                                                                         \
         return STR(reason);
         REASONS(X)
 #undef X

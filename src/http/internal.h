@@ -3,6 +3,9 @@
 
 #include "http/transport.h"
 
+/* How long a connection that has asked for nothing yet may keep a worker from quitting. */
+#define HTTP_FIRST_REQUEST_GRACE 2000
+
 struct http_conf {
     bool allows_connect;
 };
@@ -17,6 +20,10 @@ void http_request_init(struct http_request *r);
 void http_request_end(struct http_request *r);
 /* Cancels the producer, and forgets a reader of the body and any stages. */
 void http_request_interrupt(struct http_request *r);
+
+void http_count_request(void);
+/* Returns false, having failed the request, if it has been redirected too often. */
+bool http_count_redirect(struct http_request *r, const char *doing, struct str where);
 
 /* For a request that nobody listens to. */
 extern const struct http_transport http_null_transport;

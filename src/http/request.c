@@ -1,6 +1,7 @@
 /* The life of a request: creation, redirects, failure and the end. */
 #include "http/core.h"
 #include "http/internal.h"
+#include "http/output.h"
 #include "http/phases.h"
 #include "http/subrequest.h"
 
@@ -113,6 +114,7 @@ void http_request_interrupt(struct http_request *r)
 {
     struct http_producer *producer = r->producer;
 
+    r->epoch++;
     r->producer = NULL;
     if (producer && producer->cancel)
         producer->cancel(producer);

@@ -102,6 +102,7 @@ struct http_request {
     struct defer pump, release;
     enum phase phase;
     unsigned step, access_status, redirects, depth, holds, subrequests;
+    unsigned epoch; /* counts redirects and failures, so that a late callback can tell */
     bool pumping, pump_again, body_given;
 };
 

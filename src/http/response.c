@@ -87,7 +87,8 @@ static void complete_head(struct http_request *r)
         struct str name = template_eval(tokens, &r->ctx);
 
         if (name.len)
-            add_first(r, (struct field){STR("Server"), tokens->is_constant ? name : escaped(r->ctx.pool, name, ESCAPE_FIELD),
+            add_first(r, (struct field){STR("Server"),
+                                        tokens->is_constant ? name : escaped(r->ctx.pool, name, ESCAPE_FIELD),
                                         FIELD_SERVER});
     }
 }

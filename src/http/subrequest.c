@@ -161,9 +161,15 @@ struct http_request *http_subrequest(struct http_request *parent, struct http_su
     }
     struct http_request *r = POOL_NEW(from->pool, struct http_request);
 
-    r->ctx = (struct context){.pool = from->pool, .cycle = from->cycle, .server = from->server, .main = from->main,
-                              .client = from->client, .remote = from->remote, .realm = from->realm,
-                              .started = clock_now(), .log.connection = from->log.connection};
+    r->ctx = (struct context){.pool = from->pool,
+                              .cycle = from->cycle,
+                              .server = from->server,
+                              .main = from->main,
+                              .client = from->client,
+                              .remote = from->remote,
+                              .realm = from->realm,
+                              .started = clock_now(),
+                              .log.connection = from->log.connection};
     context_set_scope(&r->ctx, from->server);
     r->main = parent->main;
     r->parent = parent;

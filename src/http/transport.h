@@ -29,6 +29,9 @@ struct http_transport {
 struct http_request *http_request_create(struct client *client, const struct binding *binding,
                                          const struct http_transport *transport, void *stream);
 
+/* Logs a client's mistake, and returns `status`. */
+unsigned http_refuse(struct http_request *r, unsigned status, const char *format, ...) PRINTF(3, 4);
+
 /* The next three return 0, or a status that they have logged, for http_fail(). Strings are in the request's pool. */
 
 /* Takes an absolute target's host or :authority, and chooses the server by it. */

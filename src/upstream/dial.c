@@ -55,7 +55,8 @@ static bool bind_source(int fd, const struct dial *dial, const struct log *log)
     char buffer[ADDR_TEXT_SIZE];
     struct text name = TEXT_ON(buffer, NULL);
 
-    if (dial->conf->bind.transparent && !set_option(fd, is_v6 ? SOL_IPV6 : SOL_IP, is_v6 ? IPV6_TRANSPARENT : IP_TRANSPARENT, 1)) {
+    if (dial->conf->bind.transparent &&
+        !set_option(fd, is_v6 ? SOL_IPV6 : SOL_IP, is_v6 ? IPV6_TRANSPARENT : IP_TRANSPARENT, 1)) {
         log_error(log, LEVEL_CRIT, errno, "setsockopt(IP_TRANSPARENT) failed");
         return false;
     }

@@ -88,7 +88,8 @@ struct conn *idle_take(struct fingerprint key)
     return NULL;
 }
 
-void idle_put(struct conn *conn, struct fingerprint key, uint64_t group, const struct keepalive *limits, uint64_t timeout)
+void idle_put(struct conn *conn, struct fingerprint key, uint64_t group, const struct keepalive *limits,
+              uint64_t timeout)
 {
     static const struct conn_handler handler = {on_data, on_end, .on_timeout = retire};
 

@@ -22,7 +22,8 @@ static void encode_head(struct exchange *x, struct chain *out)
     text_add(&text, request->version == HTTP_10 ? STR(" HTTP/1.0\r\n") : STR(" HTTP/1.1\r\n"));
     if (!fields_has(&request->fields, FIELD_HOST))
         h1_write_fields(&text, &(struct fields){&(struct field){STR("Host"), request->authority}, 1});
-    client->keeps_alive = x->keepalive->connections && !fields_has_token(&request->fields, FIELD_CONNECTION, STR("close"));
+    client->keeps_alive =
+        x->keepalive->connections && !fields_has_token(&request->fields, FIELD_CONNECTION, STR("close"));
     if (!x->keepalive->connections && !fields_has(&request->fields, FIELD_CONNECTION))
         text_add(&text, STR("Connection: close\r\n"));
     client->chunks_request = request->has_body && request->content_length < 0;
@@ -53,7 +54,8 @@ static size_t take_line(struct exchange *x, struct str data, struct str *line)
     ssize_t len = h1_take_line(data, line);
 
     if (len < 0)
-        exchange_fail(x, FAILURE_INVALID_HEADER, 0, "upstream sent invalid header: \"%.*s\"", STR_ARG(str_take(*line, 80)));
+        exchange_fail(x, FAILURE_INVALID_HEADER, 0, "upstream sent invalid header: \"%.*s\"",
+                      STR_ARG(str_take(*line, 80)));
     else if (line->len > x->max_head_size)
         exchange_too_big(x);
     if (x->closed || !len)
@@ -72,7 +74,8 @@ size_t h1_read_response_field(struct exchange *x, struct str data, bool *ended)
     if (!len || *ended)
         return len;
     if (!h1_parse_field(line, &field)) {
-        exchange_fail(x, FAILURE_INVALID_HEADER, 0, "upstream sent invalid header: \"%.*s\"", STR_ARG(str_take(line, 80)));
+        exchange_fail(x, FAILURE_INVALID_HEADER, 0, "upstream sent invalid header: \"%.*s\"",
+                      STR_ARG(str_take(line, 80)));
         return 0;
     }
     return exchange_field(x, &x->response.fields, field) ? len : 0;
@@ -166,8 +169,9 @@ static size_t read_body(struct exchange *x, struct h1_client *client, struct str
         taken += (size_t)len;
         chain_copy(&bytes, piece.data);
         if (piece.trailer.name.len)
-            exchange_field(x, &x->trailers, (struct field){pool_str(x->ctx->pool, piece.trailer.name),
-                                                           pool_str(x->ctx->pool, piece.trailer.value), piece.trailer.id});
+            exchange_field(x, &x->trailers,
+                           (struct field){pool_str(x->ctx->pool, piece.trailer.name),
+                                          pool_str(x->ctx->pool, piece.trailer.value), piece.trailer.id});
     }
     bool last = client->body.state == BODY_DONE && len >= 0;
 
@@ -192,7 +196,8 @@ static size_t decode(struct exchange *x, struct str data)
 
         if (client->position == AT_BODY)
             return taken + read_body(x, client, rest);
-        size_t len = client->position == AT_STATUS ? read_status(x, client, rest) : h1_read_response_field(x, rest, &ended);
+        size_t len =
+            client->position == AT_STATUS ? read_status(x, client, rest) : h1_read_response_field(x, rest, &ended);
         if (!len)
             break;
         taken += len;
@@ -216,4 +221,5 @@ static bool allows_reuse(const struct exchange *x)
     return ((const struct h1_client *)x->codec_state)->keeps_alive;
 }
 
-const struct backend_codec h1_codec = {sizeof(struct h1_client), encode_head, encode_body, decode, on_eof, allows_reuse};
+const struct backend_codec h1_codec = {
+    sizeof(struct h1_client), encode_head, encode_body, decode, on_eof, allows_reuse};

@@ -1,15 +1,16 @@
 /* An HTTP/1 client's connection, shared by its reading and its writing side. */
 #pragma once
 
+#include "http/core.h"
 #include "http/h1/parse.h"
 #include "http/transport.h"
 
 enum h1_input {
-    INPUT_IDLE,    /* between requests */
-    INPUT_LINE,    /* the request line */
+    INPUT_IDLE, /* between requests */
+    INPUT_LINE, /* the request line */
     INPUT_FIELDS,
     INPUT_BODY,
-    INPUT_HELD,    /* the request is all here; what follows waits for the response */
+    INPUT_HELD,     /* the request is all here; what follows waits for the response */
     INPUT_LEFTOVER, /* the response has gone; the rest of the body is discarded */
 };
 

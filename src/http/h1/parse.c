@@ -23,7 +23,8 @@ static size_t method_length(struct str line)
 {
     size_t len = 0;
 
-    while (len < line.len && ((line.ptr[len] >= 'A' && line.ptr[len] <= 'Z') || line.ptr[len] == '_' || line.ptr[len] == '-'))
+    while (len < line.len &&
+           ((line.ptr[len] >= 'A' && line.ptr[len] <= 'Z') || line.ptr[len] == '_' || line.ptr[len] == '-'))
         len++;
     return len;
 }
@@ -168,7 +169,9 @@ static ssize_t take_framing(struct h1_body *body, struct str data, struct h1_pie
 {
     struct str line;
     ssize_t len = h1_take_line(data, &line);
-    size_t longest = body->state == BODY_TRAILERS ? MOST_OVERHEAD : body->state == BODY_CHUNK_SIZE ? LONGEST_CHUNK_LINE : 0;
+    size_t longest = body->state == BODY_TRAILERS     ? MOST_OVERHEAD
+                     : body->state == BODY_CHUNK_SIZE ? LONGEST_CHUNK_LINE
+                                                      : 0;
 
     if (len < 0 || line.len > longest || (body->state == BODY_CHUNK_SIZE && char_hex_value(data.ptr[0]) < 0))
         return H1_MALFORMED;

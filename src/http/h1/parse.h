@@ -21,8 +21,15 @@ bool h1_parse_field(struct str line, struct field *field);
 
 /* Reads a body by its framing. */
 struct h1_body {
-    enum h1_body_state { BODY_DONE, BODY_BY_LENGTH, BODY_UNTIL_CLOSE, BODY_CHUNK_SIZE, BODY_CHUNK_DATA, BODY_CHUNK_END,
-                         BODY_TRAILERS } state;
+    enum h1_body_state {
+        BODY_DONE,
+        BODY_BY_LENGTH,
+        BODY_UNTIL_CLOSE,
+        BODY_CHUNK_SIZE,
+        BODY_CHUNK_DATA,
+        BODY_CHUNK_END,
+        BODY_TRAILERS
+    } state;
     uint32_t overhead; /* of trailers, or of chunk lines beyond the data that they bring */
     uint64_t left;     /* of the body or the chunk */
 };

@@ -59,7 +59,8 @@ static bool may_keep_alive(const struct http_request *r, const struct h1_connect
 
     return r->keepalive && is_delimited && !body_is_in_doubt && !r->is_tunnel && !client->is_draining &&
            conf->keepalive_timeout.idle && client->requests < conf->keepalive_requests &&
-           clock_now() - client->started <= conf->keepalive_time && !browser_forbids_keepalive(r, conf->keepalive_disable);
+           clock_now() - client->started <= conf->keepalive_time &&
+           !browser_forbids_keepalive(r, conf->keepalive_disable);
 }
 
 struct str h1_sent_field(const struct http_request *r, enum field_id id)

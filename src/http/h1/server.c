@@ -167,7 +167,8 @@ static unsigned choose_framing(struct h1_connection *h1, struct http_request *r)
         if (!str_ieq(coding, STR("chunked")))
             return http_refuse(r, 501, "client sent unknown \"Transfer-Encoding\": \"%.*s\"", STR_ARG(coding));
         if (in->content_length >= 0)
-            return http_refuse(r, 400, "client sent \"Content-Length\" and \"Transfer-Encoding\" headers at the same time");
+            return http_refuse(r, 400,
+                               "client sent \"Content-Length\" and \"Transfer-Encoding\" headers at the same time");
         h1->body.state = BODY_CHUNK_SIZE;
     }
     in->has_body = h1->body.state != BODY_DONE;
@@ -397,8 +398,12 @@ void h1_serve(struct conn *conn, struct client *client)
     struct h1_connection *h1 = memory_raw(sizeof *h1);
 
     /* The timer that the connection came with runs on until the first request. */
-    *h1 = (struct h1_connection){conn, client, .idle_since = clock_now(), .idle_timeout = HTTP_FIRST_REQUEST_GRACE,
-                                 .drain_grace = HTTP_FIRST_REQUEST_GRACE, .release.run = free_connection};
+    *h1 = (struct h1_connection){conn,
+                                 client,
+                                 .idle_since = clock_now(),
+                                 .idle_timeout = HTTP_FIRST_REQUEST_GRACE,
+                                 .drain_grace = HTTP_FIRST_REQUEST_GRACE,
+                                 .release.run = free_connection};
     client->notify = on_notice;
     client->owner = h1;
     conn_set_handler(conn, &handler, h1);

@@ -14,9 +14,9 @@ enum cookie_flag {
 };
 
 static const struct conf_name cookie_flags[] = {
-    {"secure", COOKIE_SECURE}, {"nosecure", COOKIE_NO_SECURE}, {"httponly", COOKIE_HTTPONLY},
+    {"secure", COOKIE_SECURE},          {"nosecure", COOKIE_NO_SECURE},     {"httponly", COOKIE_HTTPONLY},
     {"nohttponly", COOKIE_NO_HTTPONLY}, {"samesite=strict", COOKIE_STRICT}, {"samesite=lax", COOKIE_LAX},
-    {"samesite=none", COOKIE_NONE}, {"nosamesite", COOKIE_NO_SAMESITE}, {0},
+    {"samesite=none", COOKIE_NONE},     {"nosamesite", COOKIE_NO_SAMESITE}, {0},
 };
 
 /* With neither a pattern nor a regular expression, it is proxy_redirect's default. */
@@ -95,7 +95,8 @@ static unsigned flags_for(const struct rules *rules, struct str cookie, struct c
                         : !str_ieq(template_eval(rule->pattern, ctx), cookie))
             continue;
         ARRAY_FOR(value, &rule->values) {
-            const struct conf_name *name = conf_find_name(cookie_flags, pool_lower(ctx->pool, template_eval(*value, ctx)));
+            const struct conf_name *name =
+                conf_find_name(cookie_flags, pool_lower(ctx->pool, template_eval(*value, ctx)));
 
             flags |= name ? name->value : 0;
         }
@@ -106,7 +107,10 @@ static unsigned flags_for(const struct rules *rules, struct str cookie, struct c
 
 static struct str samesite_of(unsigned flags)
 {
-    return flags & COOKIE_STRICT ? STR("Strict") : flags & COOKIE_LAX ? STR("Lax") : flags & COOKIE_NONE ? STR("None") : STR_NULL;
+    return flags & COOKIE_STRICT ? STR("Strict")
+           : flags & COOKIE_LAX  ? STR("Lax")
+           : flags & COOKIE_NONE ? STR("None")
+                                 : STR_NULL;
 }
 
 static void add_attribute(struct text *text, struct str name, struct str value)
@@ -203,18 +207,21 @@ static bool set_rule(struct conf *cf, void *field)
     bool is_off = cf->count == 1 && str_is(pattern, "off");
 
     if (rules->off || (is_off && rules->list.count))
-        return conf_error(cf, "\"%s off\" cannot stand beside other \"%s\" directives", cf->directive->name, cf->directive->name);
+        return conf_error(cf, "\"%s off\" cannot stand beside other \"%s\" directives", cf->directive->name,
+                          cf->directive->name);
     if (is_off)
         return rules->off = true;
     if (cf->count == 1)
-        return rules == &conf->redirects && str_is(pattern, "default") ? set_default_redirect(cf, rules) : conf_invalid(cf, pattern);
+        return rules == &conf->redirects && str_is(pattern, "default") ? set_default_redirect(cf, rules)
+                                                                       : conf_invalid(cf, pattern);
 
     if (str_skip(&pattern, "~")) {
         bool ignore_case = str_skip(&pattern, "*") || rules == &conf->domains || rules == &conf->flags;
 
         rule.regex = regex_compile(cf, pattern, ignore_case);
     } else {
-        rule.pattern = template_compile(cf, str_drop(pattern, rules == &conf->domains && str_starts(pattern, STR("."))));
+        rule.pattern =
+            template_compile(cf, str_drop(pattern, rules == &conf->domains && str_starts(pattern, STR("."))));
     }
     for (unsigned i = 1; i < cf->count; i++) {
         struct str text = cf->args[i];

@@ -38,6 +38,8 @@ struct backend_codec {
     size_t (*decode)(struct exchange *x, struct str data);
     /* Optional: the backend has closed. Unless this ends the exchange, that is a failure. */
     void (*on_eof)(struct exchange *x);
+    /* Optional: whether the connection may be kept after a `plain_body` that bypassed decode(). */
+    bool (*allows_reuse)(const struct exchange *x);
 };
 
 extern const struct backend_protocol serial_protocol;
@@ -86,6 +88,8 @@ void exchange_body(struct exchange *x, struct chain *body, bool last);
 void exchange_bytes(struct exchange *x, struct str bytes, bool last);
 /* The message is logged, as in "upstream sent invalid header". */
 void exchange_fail(struct exchange *x, enum failure_kind kind, int error, const char *format, ...) PRINTF(4, 5);
+/* Fails the exchange for a head beyond max_head_size. */
+void exchange_too_big(struct exchange *x);
 /* For a connection's on_end with an error: words it, and fails the exchange. */
 void exchange_conn_failed(struct exchange *x, const struct conn *conn, int error);
 

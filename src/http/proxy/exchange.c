@@ -49,7 +49,10 @@ void fetch_on_timeout(struct timer *timer)
     if (f->connected && f->is_sending)
         f->r->ctx.log.action = "sending request to upstream";
     log_error(&f->r->ctx.log, LEVEL_ERROR, 0, "upstream timed out (%d: %s; see %s%s_timeout)", ETIMEDOUT,
-              "Connection timed out", prefix_of(f), !f->connected ? "connect" : f->is_sending ? "send" : "read");
+              "Connection timed out", prefix_of(f),
+              !f->connected   ? "connect"
+              : f->is_sending ? "send"
+                              : "read");
     fetch_try_failed(f, FAILURE_TIMEOUT);
 }
 
@@ -154,12 +157,15 @@ void exchange_conn_failed(struct exchange *x, const struct conn *conn, int error
         exchange_fail(x, FAILURE_ERROR, 0, "%s", conn_failure(conn));
     else
         exchange_fail(x, error == ETIME || error == ETIMEDOUT ? FAILURE_TIMEOUT : FAILURE_ERROR, error, "%s failed",
-                      conn->connecting ? "connect()" : conn_backlog(conn) ? "send()" : "recv()");
+                      conn->connecting     ? "connect()"
+                      : conn_backlog(conn) ? "send()"
+                                           : "recv()");
 }
 
 void exchange_too_big(struct exchange *x)
 {
-    exchange_fail(x, FAILURE_INVALID_HEADER, 0, "upstream sent too big header (see %smax_header_size)", prefix_of(x->fetch));
+    exchange_fail(x, FAILURE_INVALID_HEADER, 0, "upstream sent too big header (see %smax_header_size)",
+                  prefix_of(x->fetch));
 }
 
 bool exchange_field(struct exchange *x, struct fields *fields, struct field field)
@@ -170,7 +176,8 @@ bool exchange_field(struct exchange *x, struct fields *fields, struct field fiel
     if (f->head_size > x->max_head_size) {
         exchange_too_big(x);
     } else if (fields->count >= x->max_fields) {
-        exchange_fail(x, FAILURE_INVALID_HEADER, 0, "upstream sent too many header lines (see %smax_headers)", prefix_of(f));
+        exchange_fail(x, FAILURE_INVALID_HEADER, 0, "upstream sent too many header lines (see %smax_headers)",
+                      prefix_of(f));
     } else if (field.id == FIELD_CONTENT_LENGTH && fields == &x->response.fields &&
                (fields_has(fields, field.id) || (x->response.content_length = str_to_number(field.value)) < 0)) {
         exchange_fail(x, FAILURE_INVALID_HEADER, 0, "upstream sent %s \"Content-Length\" header: \"%.*s\"",

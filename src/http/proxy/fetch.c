@@ -129,7 +129,8 @@ void fetch_try_failed(struct fetch *f, enum failure_kind kind)
     } else if (kind == FAILURE_TIMEOUT) {
         fail_try(f, TRY_FAILED, 504, ON_TIMEOUT);
     } else {
-        fail_try(f, was_stale ? TRY_PASSED_ON : TRY_FAILED, 502, kind == FAILURE_INVALID_HEADER ? ON_INVALID_HEADER : ON_ERROR);
+        fail_try(f, was_stale ? TRY_PASSED_ON : TRY_FAILED, 502,
+                 kind == FAILURE_INVALID_HEADER ? ON_INVALID_HEADER : ON_ERROR);
     }
 }
 
@@ -195,7 +196,8 @@ static bool plan_connection(struct fetch *f, struct exchange *x, const struct de
         struct str name = f->pass.endpoint.addr.any.sa_family == AF_UNIX ? STR("localhost") : f->pass.endpoint.host;
 
         x->dial.tls = WEIR_HAVE_SSL ? tls_plan_make(x->ctx, f->gateway->kind, name, destination->sni,
-                                                    is_serial ? STR_NULL : STR("\2h2")) : NULL;
+                                                    is_serial ? STR_NULL : STR("\2h2"))
+                                    : NULL;
         if (!x->dial.tls)
             return false;
     }

@@ -160,7 +160,8 @@ struct fetch {
 
     const struct response_head *response; /* as the backend sent it; the cache sets it for a hit */
     const struct fields *trailers;
-    bool takes_pipes; /* the sink's say; it may change at any time */
+    struct str cookie; /* a Set-Cookie value from sticky sessions, or absent */
+    bool takes_pipes;  /* the sink's say; it may change at any time */
     bool finished;
 
     /* The rest is for src/http/proxy/. */

@@ -17,18 +17,36 @@ const struct directive_prefix backend_prefixes[BACKEND_KINDS + 1] = {
 };
 
 static const struct conf_name conditions[] = {
-    {"error", ON_ERROR}, {"timeout", ON_TIMEOUT}, {"denied", ON_DENIED}, {"invalid_header", ON_INVALID_HEADER},
-    {"invalid_response", ON_INVALID_HEADER}, {"http_500", ON_HTTP_500}, {"http_502", ON_HTTP_502},
-    {"http_503", ON_HTTP_503}, {"http_504", ON_HTTP_504}, {"http_403", ON_HTTP_403}, {"http_404", ON_HTTP_404},
-    {"not_found", ON_HTTP_404}, {"http_429", ON_HTTP_429}, {"non_idempotent", ON_NON_IDEMPOTENT},
-    {"updating", ON_UPDATING}, {"off", ON_OFF}, {0},
+    {"error", ON_ERROR},
+    {"timeout", ON_TIMEOUT},
+    {"denied", ON_DENIED},
+    {"invalid_header", ON_INVALID_HEADER},
+    {"invalid_response", ON_INVALID_HEADER},
+    {"http_500", ON_HTTP_500},
+    {"http_502", ON_HTTP_502},
+    {"http_503", ON_HTTP_503},
+    {"http_504", ON_HTTP_504},
+    {"http_403", ON_HTTP_403},
+    {"http_404", ON_HTTP_404},
+    {"not_found", ON_HTTP_404},
+    {"http_429", ON_HTTP_429},
+    {"non_idempotent", ON_NON_IDEMPOTENT},
+    {"updating", ON_UPDATING},
+    {"off", ON_OFF},
+    {0},
 };
 
 static const struct conf_name ignorable[] = {
-    {"X-Accel-Redirect", IGNORE_ACCEL_REDIRECT}, {"X-Accel-Expires", IGNORE_ACCEL_EXPIRES},
-    {"X-Accel-Limit-Rate", IGNORE_ACCEL_LIMIT_RATE}, {"X-Accel-Buffering", IGNORE_ACCEL_BUFFERING},
-    {"X-Accel-Charset", IGNORE_ACCEL_CHARSET}, {"Expires", IGNORE_EXPIRES}, {"Cache-Control", IGNORE_CACHE_CONTROL},
-    {"Set-Cookie", IGNORE_SET_COOKIE}, {"Vary", IGNORE_VARY}, {0},
+    {"X-Accel-Redirect", IGNORE_ACCEL_REDIRECT},
+    {"X-Accel-Expires", IGNORE_ACCEL_EXPIRES},
+    {"X-Accel-Limit-Rate", IGNORE_ACCEL_LIMIT_RATE},
+    {"X-Accel-Buffering", IGNORE_ACCEL_BUFFERING},
+    {"X-Accel-Charset", IGNORE_ACCEL_CHARSET},
+    {"Expires", IGNORE_EXPIRES},
+    {"Cache-Control", IGNORE_CACHE_CONTROL},
+    {"Set-Cookie", IGNORE_SET_COOKIE},
+    {"Vary", IGNORE_VARY},
+    {0},
 };
 
 #define F struct fetch_conf
@@ -46,7 +64,8 @@ static const struct directive directives[] = {
     {"socket_sndbuf", IN_HTTP_ANY, CONF_SIZE(F, dial.sndbuf), NULL, "The send buffer of a backend socket."},
     {"connect_timeout", IN_HTTP_ANY, CONF_MSEC(F, connect_timeout), "60s",
      "How long connecting may take, with any TLS handshake."},
-    {"send_timeout", IN_HTTP_ANY, CONF_MSEC(F, send_timeout), "60s", "How long a backend may take nothing of the request."},
+    {"send_timeout", IN_HTTP_ANY, CONF_MSEC(F, send_timeout), "60s",
+     "How long a backend may take nothing of the request."},
     {"read_timeout", IN_HTTP_ANY, CONF_MSEC(F, read_timeout), "60s", "How long a backend may stay silent."},
     {"next_upstream", IN_HTTP_ANY, CONF_BITS(F, next_upstream, conditions), "error timeout",
      "When to pass a request on to the next backend."},
@@ -69,7 +88,8 @@ static const struct directive directives[] = {
     {"max_header_size", IN_HTTP_ANY, CONF_SIZE(F, max_header_size), "64k", "The largest response head.", HTTP_LIKE},
     {"max_headers", IN_HTTP_ANY, CONF_NUMBER(F, max_headers), "500", "The most fields in a response head.", HTTP_LIKE},
     {"buffering", IN_HTTP_ANY, CONF_FLAG(F, buffering), "on",
-     "Read the response as fast as it comes, and keep what a slow client has not taken. Nothing is held back either way.",
+     "Read the response as fast as it comes, and keep what a slow client has not taken. Nothing is held back either "
+     "way.",
      BUFFERED},
     {"buffers", IN_HTTP_ANY, CONF_BUFFERS(F, buffers), "8 4k",
      "The memory for one buffered response; at least 64k is used.", BUFFERED},
@@ -86,7 +106,8 @@ static const struct directive directives[] = {
      ONLY(BACKEND_PROXY)},
     {"ignore_headers", IN_HTTP_ANY, CONF_BITS(F, ignore_headers, ignorable), NULL,
      "Do not act on these response fields.", HTTP_LIKE},
-    {"hide_header", IN_HTTP_ANY, CONF_STRS(F, hide_headers, 1), NULL, "Keep a response field from the client.", HTTP_LIKE},
+    {"hide_header", IN_HTTP_ANY, CONF_STRS(F, hide_headers, 1), NULL, "Keep a response field from the client.",
+     HTTP_LIKE},
     {"pass_header", IN_HTTP_ANY, CONF_STRS(F, pass_headers, 1), NULL,
      "Pass on a response field that is otherwise hidden, such as Server.", HTTP_LIKE},
     {0},
@@ -119,9 +140,10 @@ static void derive_hidden(struct conf *cf, struct fetch_conf *conf)
 
 static void finish_scope(struct conf *cf)
 {
-    static const char *const temp_paths[BACKEND_KINDS] = {
-        [BACKEND_PROXY] = WEIR_PROXY_TEMP_PATH, [BACKEND_UWSGI] = WEIR_UWSGI_TEMP_PATH,
-        [BACKEND_FASTCGI] = WEIR_FASTCGI_TEMP_PATH, [BACKEND_SCGI] = WEIR_SCGI_TEMP_PATH};
+    static const char *const temp_paths[BACKEND_KINDS] = {[BACKEND_PROXY] = WEIR_PROXY_TEMP_PATH,
+                                                          [BACKEND_UWSGI] = WEIR_UWSGI_TEMP_PATH,
+                                                          [BACKEND_FASTCGI] = WEIR_FASTCGI_TEMP_PATH,
+                                                          [BACKEND_SCGI] = WEIR_SCGI_TEMP_PATH};
 
     if (!conf_owns(cf->scope, http_fetch_slot + cf->variant))
         return;
@@ -156,9 +178,16 @@ static const struct variable variables[] = {
 #define BUFFER_TUNING(prefix) prefix "busy_buffers_size", prefix "temp_file_write_size"
 
 static const char *const inert[] = {
-    BUFFER_TUNING("proxy_"), BUFFER_TUNING("fastcgi_"), BUFFER_TUNING("uwsgi_"), BUFFER_TUNING("scgi_"),
-    "proxy_headers_hash_bucket_size", "proxy_headers_hash_max_size", "proxy_send_lowat", "fastcgi_send_lowat",
-    "tunnel_send_lowat", NULL,
+    BUFFER_TUNING("proxy_"),
+    BUFFER_TUNING("fastcgi_"),
+    BUFFER_TUNING("uwsgi_"),
+    BUFFER_TUNING("scgi_"),
+    "proxy_headers_hash_bucket_size",
+    "proxy_headers_hash_max_size",
+    "proxy_send_lowat",
+    "fastcgi_send_lowat",
+    "tunnel_send_lowat",
+    NULL,
 };
 
 const struct module http_fetch_module = {

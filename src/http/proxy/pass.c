@@ -88,7 +88,6 @@ static bool may_use_tls(const struct gateway *gateway, const struct pass *pass)
     return pass->tls || upstream_uses_tls(pass->group);
 }
 
-/* After all else, when every upstream block has been read. */
 static void finish_scope(struct conf *cf)
 {
     const struct gateway *gateway;
@@ -133,7 +132,7 @@ struct fetch *fetch_create(struct http_request *r, const struct gateway *gateway
 
 int fetch_pass(struct http_request *r, const struct gateway *gateway, const struct pass *pass)
 {
-    if (r->in.method == METHOD_CONNECT && gateway->kind != BACKEND_TUNNEL && r->in.target.len == 0 && !pass->carries_connect)
+    if (r->in.method == METHOD_CONNECT && gateway->kind != BACKEND_TUNNEL)
         return 405;
     struct fetch *f = fetch_create(r, gateway, pass);
 

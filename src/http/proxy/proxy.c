@@ -113,7 +113,8 @@ static bool set_pass(struct conf *cf, void *field)
 {
     const struct location *location = http_location_of(cf->scope);
     const struct pass *pass = pass_configure(cf, &proxy_gateway, cf->args[0]);
-    bool has_prefix = cf->level == IN_LOCATION && (location->kind == LOCATION_PREFIX || location->kind == LOCATION_EXACT);
+    bool has_prefix =
+        cf->level == IN_LOCATION && (location->kind == LOCATION_PREFIX || location->kind == LOCATION_EXACT);
 
     *(struct str *)field = has_prefix ? location->name : STR("");
     if (pass && pass->endpoint.uri.ptr && !has_prefix)

@@ -125,8 +125,8 @@ static void choose_buffering(struct relay *relay, const struct fetch *f)
     bool buffers = str_ieq(asked, STR("yes")) || (conf->buffering && !str_ieq(asked, STR("no")));
 
     buffers &= !f->gateway->streams && !f->r->is_tunnel && BACKENDS_BUFFERED >> f->gateway->kind & 1;
-    relay->memory_limit = MAX(buffers ? (size_t)conf->buffers.count * conf->buffers.size : conf->buffer_size,
-                              HTTP_BACKLOG_LIMIT);
+    relay->memory_limit =
+        MAX(buffers ? (size_t)conf->buffers.count * conf->buffers.size : conf->buffer_size, HTTP_BACKLOG_LIMIT);
     relay->file_limit = buffers ? conf->max_temp_file_size : 0;
 }
 
@@ -189,7 +189,8 @@ static void spill(struct relay *relay, struct chain *body)
         relay->file_limit = 0;
     } else if (!relay->has_warned) {
         relay->has_warned = true;
-        log_error(&f->r->ctx.log, LEVEL_WARN, 0, "an upstream response is buffered to a temporary file in %s", directory);
+        log_error(&f->r->ctx.log, LEVEL_WARN, 0, "an upstream response is buffered to a temporary file in %s",
+                  directory);
     }
     len -= body->len;
     if (len)

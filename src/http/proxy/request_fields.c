@@ -2,7 +2,7 @@
 #include "http/proxy/request_fields.h"
 
 #define FRAMING (FIELD_BIT(FIELD_CONTENT_LENGTH) | FIELD_BIT(FIELD_TRANSFER_ENCODING))
-#define NEVER_FROM_CLIENT \
+#define NEVER_FROM_CLIENT                                                                                              \
     (FIELDS_HOP_BY_HOP | FRAMING | FIELD_BIT(FIELD_HOST) | FIELD_BIT(FIELD_EXPECT) | FIELD_BIT(FIELD_HTTP2_SETTINGS))
 
 struct set_field {
@@ -71,8 +71,9 @@ void fetch_add_fields(struct fetch *f)
 }
 
 static const struct directive directives[] = {
-    {"set_header", IN_HTTP_ANY, CONF_CUSTOM(struct set_header_conf, fields, set_header, 2, 2, "field value", CONF_REPEAT),
-     NULL, "Set a field of the request to the backend; an empty value removes it.", 1 << BACKEND_PROXY | 1 << BACKEND_GRPC},
+    {"set_header", IN_HTTP_ANY,
+     CONF_CUSTOM(struct set_header_conf, fields, set_header, 2, 2, "field value", CONF_REPEAT), NULL,
+     "Set a field of the request to the backend; an empty value removes it.", 1 << BACKEND_PROXY | 1 << BACKEND_GRPC},
     {0},
 };
 

@@ -20,7 +20,8 @@ static void count_bytes(struct exchange *x)
 static void update_splicing(struct exchange *x)
 {
     if (!x->closed)
-        ((struct serial *)x->state)->conn->splice_budget = x->fetch->takes_pipes && !x->fetch->meter ? x->plain_body : 0;
+        ((struct serial *)x->state)->conn->splice_budget =
+            x->fetch->takes_pipes && !x->fetch->meter ? x->plain_body : 0;
 }
 
 static size_t on_data(struct conn *conn, struct str data)
