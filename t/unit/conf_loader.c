@@ -83,8 +83,10 @@ static const struct directive plain_directives[] = {
 };
 
 static const struct variable plain_variables[] = {
-    {"p_", VAR_HTTP | VAR_PREFIX, get_suffix, 1}, {"p_long_", VAR_HTTP | VAR_PREFIX, get_suffix, 2},
-    {"p_long_exact", VAR_HTTP, get_suffix, 3},    {"once", VAR_BOTH | VAR_CACHED, get_runs},
+    {"p_", VAR_HTTP | VAR_PREFIX, get_suffix, 1},
+    {"p_long_", VAR_HTTP | VAR_PREFIX, get_suffix, 2},
+    {"p_long_exact", VAR_HTTP, get_suffix, 3},
+    {"once", VAR_BOTH | VAR_CACHED, get_runs},
     {0},
 };
 

@@ -25,10 +25,18 @@ static void exact_then_longest_leading_then_longest_trailing(void **state)
     for (size_t i = 0; i < COUNT_OF(patterns); i++)
         assert_int_equal(add(&names, patterns[i]), HOSTNAME_ADDED);
     const char *const cases[][2] = {
-        {"www.a.test", "WWW.a.test"}, {"www.x.a.test", "*.a.test"}, {"x.b.a.test", "*.b.a.test"},
-        {"b.a.test", "*.a.test"},     {"a.test", "none"},           {"xa.test", "none"},
-        {"c.test", ".c.test"},        {"x.y.c.test", ".c.test"},    {"www.d.x.y", "www.d.*"},
-        {"www.d", "www.*"},           {"www", "none"},              {"", ""},
+        {"www.a.test", "WWW.a.test"},
+        {"www.x.a.test", "*.a.test"},
+        {"x.b.a.test", "*.b.a.test"},
+        {"b.a.test", "*.a.test"},
+        {"a.test", "none"},
+        {"xa.test", "none"},
+        {"c.test", ".c.test"},
+        {"x.y.c.test", ".c.test"},
+        {"www.d.x.y", "www.d.*"},
+        {"www.d", "www.*"},
+        {"www", "none"},
+        {"", ""},
     };
     for (size_t i = 0; i < COUNT_OF(cases); i++)
         assert_string_equal(find(&names, cases[i][0]), cases[i][1]);
