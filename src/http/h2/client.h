@@ -1,0 +1,11 @@
+/* HTTP/2 to backends, for proxy_pass and grpc_pass. Guard its use with `WEIR_HAVE_HTTP_V2 &&`. */
+#pragma once
+
+#include "http/proxy/backend.h"
+
+/* What a TLS plan for it offers, in ALPN's wire format. */
+#define H2_ALPN STR("\x02h2")
+
+/* Exchanges with the same key share connections, on each loop. The request's method, scheme, authority and target
+ * become its pseudo-headers, and a Host field overrides the authority. */
+extern const struct backend_protocol h2_protocol;
