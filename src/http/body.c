@@ -208,6 +208,7 @@ void http_read_body(struct http_request *r, void (*then)(struct http_request *r)
 
     collector->reader.on_body = collect;
     collector->then = then;
+    r->body->is_collected = true;
     chain_clear_with(&collector->memory, r->ctx.pool);
     start_reading(r, &collector->reader);
 }

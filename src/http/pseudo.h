@@ -14,8 +14,6 @@ struct pseudo_request {
     bool past_pseudo;   /* the pseudo-headers have been applied */
     bool started;       /* fields are now trailers */
     bool is_connect;    /* plain or extended: what follows the head is for a tunnel, and is no body */
-    bool tunnel_is_open, ended_early;
-    struct chain early; /* bytes that came before the tunnel was open */
 };
 
 /* Takes a copy of a header field or, once the request has started, a trailer. Returns false, after logging, if the
@@ -33,9 +31,6 @@ void pseudo_body(struct pseudo_request *p, struct http_request *r, struct str by
 void pseudo_body_end(struct pseudo_request *p, struct http_request *r);
 /* Instead of pseudo_body_end(), after a block of trailers; `last` says whether the stream ends with it. */
 void pseudo_trailers_end(struct pseudo_request *p, struct http_request *r, bool last);
-/* Once a tunnel's bytes are wanted: passes on those that came early. */
-void pseudo_open_tunnel(struct pseudo_request *p, struct http_request *r);
-
 
 /* Whether a received name, without any leading colon, and a received value are well formed. */
 bool pseudo_name_is_valid(struct str name);

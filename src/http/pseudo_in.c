@@ -72,9 +72,7 @@ static bool scheme_is_valid(struct str scheme)
 
 static bool path_is_valid(struct str path)
 {
-    for (size_t i = 0; i < path.len; i++)
-        if ((unsigned char)path.ptr[i] <= ' ' || path.ptr[i] == 0x7f)
-            return false;
+
     return str_starts(path, STR("/"));
 }
 
@@ -256,9 +254,8 @@ unsigned pseudo_finish_head(struct pseudo_request *p, struct http_request *r, bo
         refuse(p, r, "client sent \"Content-Length\" header without a body");
     if (!p->status && p->protocol.ptr)
         ask_for_upgrade(p, r);
-    if (p->is_connect)
-        chain_clear_with(&p->early, r->ctx.pool);
-    p->ended_early = last;
+    r->body->ended = last;
+
     r->in.has_body = !last && !p->is_connect;
     return p->status;
 }
@@ -273,7 +270,15 @@ void pseudo_start(struct pseudo_request *p, struct http_request *r, unsigned sta
         return;
     }
     r->in.has_body = false;
+    r->in.content_length = LENGTH_UNKNOWN;
+    r->body->ended = true;
+
     http_fail(r, status);
+}
+
+static bool has_length(const struct pseudo_request *p, const struct http_request *r)
+{
+    return r->in.content_length >= 0 && !p->is_connect && !r->body->discarded;
 }
 
 static void fail_body(struct http_request *r)
@@ -287,9 +292,7 @@ void pseudo_body(struct pseudo_request *p, struct http_request *r, struct str by
     if (p->status)
         return;
     p->body_size += bytes.len;
-    if (p->is_connect && !p->tunnel_is_open) {
-        chain_copy(&p->early, bytes);
-    } else if (!p->is_connect && r->in.content_length >= 0 && p->body_size > (uint64_t)r->in.content_length) {
+    if (has_length(p, r) && p->body_size > (uint64_t)r->in.content_length) {
         refuse(p, r, "client intended to send body data larger than declared");
         fail_body(r);
     } else {
@@ -301,10 +304,9 @@ void pseudo_body_end(struct pseudo_request *p, struct http_request *r)
 {
     if (p->status)
         return;
-    if (p->is_connect && !p->tunnel_is_open) {
-        p->ended_early = true;
-    } else if (r->in.content_length > 0 && p->body_size < (uint64_t)r->in.content_length) {
-        refuse(p, r, "client prematurely closed stream: only %" PRIu64 " out of %" PRId64 " bytes of request body received",
+    if (has_length(p, r) && p->body_size < (uint64_t)r->in.content_length) {
+        refuse(p, r,
+               "client prematurely closed stream: only %" PRIu64 " out of %" PRId64 " bytes of request body received",
                p->body_size, r->in.content_length);
         fail_body(r);
     } else {
@@ -318,18 +320,6 @@ void pseudo_trailers_end(struct pseudo_request *p, struct http_request *r, bool 
         refuse(p, r, "client sent trailers that do not end a request");
     if (!p->status)
         pseudo_body_end(p, r);
-    else if (r->in.has_body || p->is_connect)
+    else if (!r->body->ended && !r->body->discarded)
         fail_body(r);
-}
-
-void pseudo_open_tunnel(struct pseudo_request *p, struct http_request *r)
-{
-    if (p->tunnel_is_open)
-        return;
-    p->tunnel_is_open = true;
-    CHAIN_FOR(span, &p->early)
-        http_body_arrived(r, str_of(span->ptr, span->len));
-    chain_clear(&p->early);
-    if (p->ended_early)
-        http_body_ended(r);
 }

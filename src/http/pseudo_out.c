@@ -51,13 +51,14 @@ pseudo_fields pseudo_response(const struct pseudo_request *p, struct http_reques
     }
     pseudo_fields list = status_and_fields(r->ctx.pool, status, &r->out.fields);
     if (r->out.content_length >= 0 && !r->is_tunnel)
-        pseudo_add(&list, r->ctx.pool, STR("content-length"), pool_number(r->ctx.pool, (uint64_t)r->out.content_length));
+        pseudo_add(&list, r->ctx.pool, STR("content-length"),
+                   pool_number(r->ctx.pool, (uint64_t)r->out.content_length));
     return list;
 }
 
 pseudo_fields pseudo_interim(struct http_request *r, unsigned status, const struct fields *fields)
 {
-    return status_and_fields(r->ctx.pool, status, fields ? fields : &(const struct fields){0});
+    return status_and_fields(r->ctx.pool, status, fields);
 }
 
 pseudo_fields pseudo_trailers(struct pool *pool, const struct fields *trailers)

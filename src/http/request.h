@@ -42,7 +42,8 @@ struct http_body {
     struct fields trailers;
     uint64_t received;
     bool ended, is_whole, discarded, started;
-    bool streamed; /* some of it has been taken, and is gone */
+    bool streamed;     /* some of it has been taken, and is gone */
+    bool is_collected; /* http_read_body() takes it as fast as it comes */
     struct body_reader *reader;
 };
 

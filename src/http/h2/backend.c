@@ -5,9 +5,6 @@
 #include "event/listen.h"
 #include "http/proxy/fetch.h"
 
-
-
-
 /* Well before stream ids run out. */
 #define MOST_USES ((uint64_t)1 << 29)
 
@@ -199,14 +196,14 @@ static void on_received(struct h2_session *session, struct h2_stream *stream, co
         on_goaway(backend, &frame->goaway);
     } else if (frame->hd.type == NGHTTP2_SETTINGS) {
         backend->has_settings = true;
-        backend->peer_limit = nghttp2_session_get_remote_settings(session->lib, NGHTTP2_SETTINGS_MAX_CONCURRENT_STREAMS);
+        backend->peer_limit =
+            nghttp2_session_get_remote_settings(session->lib, NGHTTP2_SETTINGS_MAX_CONCURRENT_STREAMS);
         admit_waiting(backend);
     }
 }
 
 static void on_sent(struct h2_session *session, struct h2_stream *stream, const nghttp2_frame *frame)
 {
-    (void)session;
     if (stream)
         h2_exchange_of(stream)->x->bytes_sent += H2_FRAME_HEAD_SIZE + frame->hd.length;
 }

@@ -70,7 +70,8 @@ void h2_exchange_accept_upgrade(struct h2_exchange *e);
 
 /* client.c */
 
-struct h2_stream *h2_exchange_on_block(struct h2_session *session, struct h2_stream *stream, const nghttp2_frame *frame);
+struct h2_stream *h2_exchange_on_block(struct h2_session *session, struct h2_stream *stream,
+                                       const nghttp2_frame *frame);
 void h2_exchange_on_field(struct h2_stream *stream, const nghttp2_frame *frame, struct str name, struct str value);
 void h2_exchange_on_bytes(struct h2_stream *stream, struct str bytes);
 void h2_exchange_on_received(struct h2_exchange *e, const nghttp2_frame *frame);

@@ -20,7 +20,7 @@ struct h2_frame_head h2_frame_head_of(const char *bytes)
  * canonical, so the number of codes of each length (RFC 7541, appendix B) is enough to tell where symbols end. */
 static bool is_padded_by_a_byte(struct str s)
 {
-    static const uint8_t codes_of_length[LONGEST_CODE + 1] = {0, 0, 0, 0, 0, 10, 26, 32, 6, 0,  5,  3,  2, 6, 2, 3,
+    static const uint8_t codes_of_length[LONGEST_CODE + 1] = {0, 0, 0, 0, 0, 10, 26, 32, 6,  0, 5,  3,  2,  6, 2, 3,
                                                               0, 0, 0, 3, 8, 13, 26, 29, 12, 4, 15, 19, 29, 0, 4};
     if (!s.len || (uint8_t)s.ptr[s.len - 1] != 0xff)
         return false;

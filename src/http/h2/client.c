@@ -47,8 +47,9 @@ static void take_field(struct h2_exchange *e, struct str name, struct str value)
     } else {
         enum field_id id = field_id_of(name);
         if (!(FIELD_BIT(id) & FIELDS_HOP_BY_HOP))
-            exchange_field(x, e->has_head ? &x->trailers : &x->response.fields,
-                           (struct field){pool_str(e->stream.pool, name), pool_str(e->stream.pool, str_trim(value)), id});
+            exchange_field(
+                x, e->has_head ? &x->trailers : &x->response.fields,
+                (struct field){pool_str(e->stream.pool, name), pool_str(e->stream.pool, str_trim(value)), id});
     }
 }
 
@@ -63,7 +64,7 @@ void h2_exchange_on_field(struct h2_stream *stream, const nghttp2_frame *frame, 
     struct h2_exchange *e = h2_exchange_of(stream);
     e->block_size += name.len + value.len;
     if (e->block_size > e->x->max_head_size) {
-        REJECT(e, "upstream sent too big header");
+        exchange_too_big(e->x);
     } else if (frame->hd.type == NGHTTP2_PUSH_PROMISE) {
         if (str_eq(name, STR(":path")) && e->promises++ < MOST_PROMISES)
             e->promised_path = pool_str(stream->pool, value);
@@ -105,6 +106,9 @@ void h2_exchange_on_bytes(struct h2_stream *stream, struct str bytes)
     /* The last bytes wait for the end of the stream, or a client could take a broken response for a whole one. */
     if (e->paused || e->in.len || !e->expected) {
         chain_copy(&e->in, bytes);
+        if (!e->expected)
+            h2_stream_consume(stream, e->in.len);
+
         exchange_progress(e->x);
     } else {
         h2_stream_consume(stream, bytes.len);
@@ -116,7 +120,8 @@ void h2_exchange_on_bytes(struct h2_stream *stream, struct str bytes)
 static bool complete(struct h2_exchange *e)
 {
     if (e->expected > 0) {
-        exchange_fail(e->x, e->has_head ? FAILURE_ERROR : FAILURE_INVALID_HEADER, 0, "upstream prematurely closed stream");
+        exchange_fail(e->x, e->has_head ? FAILURE_ERROR : FAILURE_INVALID_HEADER, 0,
+                      "upstream prematurely closed stream");
         return false;
     }
     e->complete = true;

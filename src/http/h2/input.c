@@ -8,7 +8,6 @@ static bool is_listening(const struct h2_session *session)
 
 static int on_begin_headers(nghttp2_session *lib, const nghttp2_frame *frame, void *owner)
 {
-    (void)lib;
     struct h2_session *session = owner;
     session->reading = session->role->on_block(session, h2_stream_find(session, frame->hd.stream_id), frame);
     return 0;
@@ -17,8 +16,6 @@ static int on_begin_headers(nghttp2_session *lib, const nghttp2_frame *frame, vo
 static int on_header(nghttp2_session *lib, const nghttp2_frame *frame, const uint8_t *name, size_t name_len,
                      const uint8_t *value, size_t value_len, uint8_t flags, void *owner)
 {
-    (void)lib;
-    (void)flags;
     struct h2_session *session = owner;
     if (session->reading)
         session->role->on_field(session->reading, frame, str_of((const char *)name, name_len),
@@ -29,7 +26,6 @@ static int on_header(nghttp2_session *lib, const nghttp2_frame *frame, const uin
 /* The connection's window reopens at once, so that a stream whose reader is slow holds up no other. */
 static int on_data_chunk(nghttp2_session *lib, uint8_t flags, int32_t id, const uint8_t *data, size_t len, void *owner)
 {
-    (void)flags;
     struct h2_session *session = owner;
     nghttp2_session_consume_connection(lib, len);
     struct h2_stream *stream = h2_stream_find(session, id);
@@ -40,7 +36,6 @@ static int on_data_chunk(nghttp2_session *lib, uint8_t flags, int32_t id, const 
 
 static int on_frame_recv(nghttp2_session *lib, const nghttp2_frame *frame, void *owner)
 {
-    (void)lib;
     struct h2_session *session = owner;
     if (!is_listening(session))
         return 0;
@@ -60,9 +55,6 @@ static int on_frame_recv(nghttp2_session *lib, const nghttp2_frame *frame, void 
 
 static int on_invalid_frame(nghttp2_session *lib, const nghttp2_frame *frame, int error, void *owner)
 {
-    (void)lib;
-    (void)frame;
-    (void)error;
     struct h2_session *session = owner;
     if (session->role->on_invalid)
         session->role->on_invalid(session);
@@ -71,7 +63,6 @@ static int on_invalid_frame(nghttp2_session *lib, const nghttp2_frame *frame, in
 
 static int on_stream_close(nghttp2_session *lib, int32_t id, uint32_t code, void *owner)
 {
-    (void)lib;
     struct h2_session *session = owner;
     struct h2_stream *stream = h2_stream_find(session, id);
     if (stream)

@@ -25,7 +25,6 @@ static struct free_list *class_of(size_t capacity)
 
 static void *take(size_t size, void *unused)
 {
-    (void)unused;
     struct free_list *class = class_of(size);
     struct piece *piece = class ? free_list_take(class) : memory_raw(sizeof(struct piece) + size);
     piece->capacity = size;
@@ -34,7 +33,6 @@ static void *take(size_t size, void *unused)
 
 static void give(void *bytes, void *unused)
 {
-    (void)unused;
     if (!bytes)
         return;
     struct piece *piece = CONTAINER_OF(bytes, struct piece, bytes);

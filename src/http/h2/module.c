@@ -93,7 +93,6 @@ static bool set_trace(struct conf *cf, void *field)
 /* The row's help names the successor. */
 static bool warn_obsolete(struct conf *cf, void *field)
 {
-    (void)field;
     conf_warn(cf, "the \"%.*s\" directive is obsolete. %s", STR_ARG(cf->node->name), cf->directive->help);
     return true;
 }
@@ -112,8 +111,8 @@ static const struct directive directives[] = {
      "With \"http2 on\", accept \"Upgrade: h2c\" on a cleartext request that has no body."},
     {"http2_max_concurrent_streams", FRONT, CONF_RANGE(struct h2_conf, front.max_streams, 0, MOST_STREAMS), "128",
      "How many requests a client may have in progress on one connection."},
-    {"http2_body_preread_size", FRONT, CONF_CUSTOM(struct h2_conf, preread_size, set_preread_size, 1, 1, "size", 0), "64k",
-     "How much of a request body a client may send before anything reads it."},
+    {"http2_body_preread_size", FRONT, CONF_CUSTOM(struct h2_conf, preread_size, set_preread_size, 1, 1, "size", 0),
+     "64k", "How much of a request body a client may send before anything reads it."},
     {"http2_window", FRONT, CONF_CUSTOM(struct h2_conf, front.window, set_window, 1, 2, "stream [connection]", 0), NULL,
      "Fix the flow-control windows for request bodies. Without it, a stream's window starts at "
      "http2_body_preread_size and widens when the body is read."},
@@ -147,8 +146,9 @@ static const struct directive directives[] = {
 
     {"proxy_http2_max_concurrent_streams", IN_HTTP_ANY, CONF_RANGE(struct h2_conf, back.max_streams, 1, MOST_STREAMS),
      "100", "How many requests share one connection to an HTTP/2 or gRPC backend, if the backend allows as many."},
-    {"proxy_http2_window", IN_HTTP_ANY, CONF_CUSTOM(struct h2_conf, back.window, set_window, 1, 2, "stream [connection]", 0),
-     "256k", "The flow-control windows for responses from an HTTP/2 or gRPC backend."},
+    {"proxy_http2_window", IN_HTTP_ANY,
+     CONF_CUSTOM(struct h2_conf, back.window, set_window, 1, 2, "stream [connection]", 0), "256k",
+     "The flow-control windows for responses from an HTTP/2 or gRPC backend."},
     {"proxy_http2_table_size", IN_HTTP_ANY,
      CONF_CUSTOM(struct h2_conf, back.table_size, set_table_size, 1, 2, "[encoder=size] [decoder=size]", 0),
      "encoder=4k decoder=4k", "The sizes of the header compression tables for an HTTP/2 or gRPC backend."},
@@ -163,7 +163,6 @@ static const struct directive directives[] = {
 
 static struct str get_http2(struct context *ctx, const struct variable *variable)
 {
-    (void)variable;
     const struct http_request *r = http_request_of(ctx->main);
     if (r->in.version != HTTP_2)
         return STR("");
@@ -184,7 +183,8 @@ static void end_loop(void)
 const struct module http_v2_module = {
     .name = "http_v2",
     .directives = directives,
-    .inert_directives = (const char *const[]){"http2_recv_buffer_size", "http2_pool_size", "http2_streams_index_size", NULL},
+    .inert_directives =
+        (const char *const[]){"http2_recv_buffer_size", "http2_pool_size", "http2_streams_index_size", NULL},
     .variables = variables,
     .conf_size = sizeof(struct h2_conf),
     .loop_end = end_loop,

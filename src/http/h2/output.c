@@ -39,11 +39,9 @@ static bool has_only_its_end_left(const struct h2_stream *stream)
     return stream->last && !stream->out.len && !stream->trailers.count;
 }
 
-static ssize_t offer_data(nghttp2_session *lib, int32_t id, uint8_t *buffer __attribute__((unused)), size_t room,
-                          uint32_t *flags, nghttp2_data_source *source, void *owner)
+static ssize_t offer_data(nghttp2_session *lib, int32_t id, uint8_t *buffer, size_t room, uint32_t *flags,
+                          nghttp2_data_source *source, void *owner)
 {
-    (void)lib;
-    (void)source;
     const struct h2_session *session = owner;
     struct h2_stream *stream = h2_stream_find(session, id);
     if (!stream)
@@ -88,8 +86,6 @@ static int write_data(nghttp2_session *lib, nghttp2_frame *frame, const uint8_t 
                       nghttp2_data_source *source, void *owner)
 {
     static const char zeros[UINT8_MAX];
-    (void)lib;
-    (void)source;
     const struct h2_session *session = owner;
     struct chain *out = &session->conn->out;
     chain_copy(out, str_of((const char *)head, H2_FRAME_HEAD_SIZE));
@@ -104,24 +100,18 @@ static int write_data(nghttp2_session *lib, nghttp2_frame *frame, const uint8_t 
 static ssize_t choose_data_size(nghttp2_session *lib, uint8_t type, int32_t id, int32_t session_window,
                                 int32_t stream_window, uint32_t max_frame_size, void *owner)
 {
-    (void)lib;
-    (void)type;
-    (void)session_window;
-    (void)stream_window;
     const struct h2_stream *stream = h2_stream_find(owner, id);
     return (ssize_t)MIN(stream ? stream->chunk_size : H2_FRAME_SIZE, max_frame_size);
 }
 
 static ssize_t choose_padding(nghttp2_session *lib, const nghttp2_frame *frame, size_t most, void *owner)
 {
-    (void)lib;
     const struct h2_session *session = owner;
     return (ssize_t)MIN(frame->hd.length + session->padding, most);
 }
 
 static int before_frame_send(nghttp2_session *lib, const nghttp2_frame *frame, void *owner)
 {
-    (void)lib;
     struct h2_session *session = owner;
     if (!session->owes_no_ack || frame->hd.type != NGHTTP2_SETTINGS || !(frame->hd.flags & NGHTTP2_FLAG_ACK))
         return 0;
@@ -148,7 +138,6 @@ static void note_progress(struct h2_stream *stream, const nghttp2_frame *frame)
 
 static int on_frame_send(nghttp2_session *lib, const nghttp2_frame *frame, void *owner)
 {
-    (void)lib;
     struct h2_session *session = owner;
     if (frame->hd.type == NGHTTP2_GOAWAY && frame->goaway.error_code != NGHTTP2_NO_ERROR)
         h2_session_fail(session, frame->goaway.error_code, "caused http2 %s%s%.*s",
@@ -164,7 +153,6 @@ static int on_frame_send(nghttp2_session *lib, const nghttp2_frame *frame, void 
 
 static int on_frame_not_send(nghttp2_session *lib, const nghttp2_frame *frame, int error, void *owner)
 {
-    (void)lib;
     struct h2_session *session = owner;
     struct h2_stream *stream = h2_stream_find(session, frame->hd.stream_id);
     if (stream && frame->hd.type == NGHTTP2_HEADERS && error == NGHTTP2_ERR_FRAME_SIZE_ERROR)
@@ -223,7 +211,7 @@ void h2_stream_send_head(struct h2_stream *stream, pseudo_fields fields)
 
 void h2_stream_send_body(struct h2_stream *stream, struct chain *body, bool last, const struct fields *trailers)
 {
-        if (!stream->session || stream->last) {
+    if (!stream->session || stream->last) {
         if (body)
             chain_clear(body);
         return;

@@ -41,8 +41,9 @@ void h2_exchange_send_head(struct h2_exchange *e)
     const struct request_head *request = x->request;
     struct pool *pool = e->stream.pool;
     bool crumbles = http_v2_conf(x->ctx->scope)->cookie_crumbling;
-    e->is_upgrade = h2_exchange_wants_upgrade(e) &&
-                    nghttp2_session_get_remote_settings(e->stream.session->lib, NGHTTP2_SETTINGS_ENABLE_CONNECT_PROTOCOL);
+    e->is_upgrade =
+        h2_exchange_wants_upgrade(e) &&
+        nghttp2_session_get_remote_settings(e->stream.session->lib, NGHTTP2_SETTINGS_ENABLE_CONNECT_PROTOCOL);
 
     pseudo_fields list = pseudo_fields_make(pool, request->fields.count + 7);
     add_pseudo_headers(e, &list);

@@ -31,7 +31,8 @@ static void adopt_settings(struct h2_server *server, const struct scope *scope)
 {
     const struct http_core_conf *core = http_core_conf(scope);
     const struct conf_buffers *buffers = &core->large_client_header_buffers;
-    server->session.limits = (struct h2_block_limits){(size_t)buffers->count * buffers->size + BLOCK_SLACK, buffers->size};
+    server->session.limits =
+        (struct h2_block_limits){(size_t)buffers->count * buffers->size + BLOCK_SLACK, buffers->size};
     server->session.conn->send_timeout = core->send_timeout;
     server->header_timeout = core->client_header_timeout;
     server->idle_timeout = core->keepalive_timeout.idle;
@@ -103,8 +104,8 @@ static void before_block(struct h2_session *session, int32_t id)
     if (server->wait == WAIT_BLOCK)
         server->wait = WAIT_NOTHING;
     if (id <= server->last_id && id > server->last_reset_id && !h2_stream_find(session, id))
-        h2_session_fail(session, NGHTTP2_PROTOCOL_ERROR, "sent HEADERS frame with incorrect identifier %d, the last was %d",
-                        id, server->last_id);
+        h2_session_fail(session, NGHTTP2_PROTOCOL_ERROR,
+                        "sent HEADERS frame with incorrect identifier %d, the last was %d", id, server->last_id);
 }
 
 static uint32_t reason_to_refuse(struct h2_server *server, const nghttp2_frame *frame, bool is_late)
@@ -115,7 +116,8 @@ static uint32_t reason_to_refuse(struct h2_server *server, const nghttp2_frame *
         return NGHTTP2_PROTOCOL_ERROR;
     if (!server->session.acknowledged && !(frame->hd.flags & NGHTTP2_FLAG_END_STREAM) &&
         server->stream_window < NGHTTP2_INITIAL_WINDOW_SIZE) {
-        client_log(server->client, LEVEL_INFO, 0, ACTION, "client sent stream with data before settings were acknowledged");
+        client_log(server->client, LEVEL_INFO, 0, ACTION,
+                   "client sent stream with data before settings were acknowledged");
         return NGHTTP2_REFUSED_STREAM;
     }
     return NGHTTP2_NO_ERROR;
@@ -334,8 +336,7 @@ struct h2_server *h2_server_open(struct conn *conn, struct client *client)
     client->notify = on_notice;
     client->owner = server;
     client_set_idle(client, false);
-    if (client->is_draining)
-        leave(server);
+
     timer_mute(&conn->timer);
     conn_set_handler(conn, &handler, server);
     conn_resume(conn);

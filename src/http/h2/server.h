@@ -36,8 +36,8 @@ struct h2_request {
     struct http_request *r;
     struct timer body_timer, send_timer;
     struct link stalled;
-    size_t untaken;  /* body bytes that have come, and whose window has not reopened */
-    bool released;   /* the request has ended */
+    size_t untaken; /* body bytes that have come, and whose window has not reopened */
+    bool released;  /* the request has ended */
     bool wants_body, moved, is_pushed;
 };
 

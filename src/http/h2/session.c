@@ -42,7 +42,8 @@ static void run_flush(struct defer *defer)
     tell_news(session);
     if (!session->conn)
         return;
-    if (session->terminated || (!nghttp2_session_want_read(session->lib) && !nghttp2_session_want_write(session->lib))) {
+    if (session->terminated ||
+        (!nghttp2_session_want_read(session->lib) && !nghttp2_session_want_write(session->lib))) {
         session->role->on_over(session);
         return;
     }

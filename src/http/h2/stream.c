@@ -3,7 +3,7 @@
 
 #include <errno.h>
 
-/* A body that is stored or discarded as it comes costs no memory, however wide its window. */
+/* A body that is stored as it comes costs no memory, however wide its window. */
 #define STORED_BODY_WINDOW ((size_t)16 * 1024 * 1024)
 #define LEAST_STREAMED_BODY_WINDOW ((size_t)64 * 1024)
 
@@ -74,7 +74,7 @@ void h2_request_close(struct h2_request *request)
     timer_stop(&request->body_timer);
     timer_stop(&request->send_timer);
     if (!stream->end_sent)
-        drop_request(request, request->message.status ? request->message.status : STATUS_CLIENT_GONE);
+        drop_request(request, request->message.status ? 400 : STATUS_CLIENT_GONE);
     else if (!request->released)
         http_drained(request->r);
     http_release(request->r);
@@ -82,7 +82,6 @@ void h2_request_close(struct h2_request *request)
 
 void h2_request_on_closed(struct h2_stream *stream, uint32_t code)
 {
-    (void)code;
     struct h2_server *server = h2_server_of(stream->session);
     if (stream->end_sent)
         budget_refund(&server->resets);
@@ -91,7 +90,6 @@ void h2_request_on_closed(struct h2_stream *stream, uint32_t code)
 
 void h2_request_on_field(struct h2_stream *stream, const nghttp2_frame *frame, struct str name, struct str value)
 {
-    (void)frame;
     struct h2_request *request = h2_request_of(stream);
     if (!request->released && !pseudo_field(&request->message, request->r, name, value))
         h2_session_fail(stream->session, NGHTTP2_ENHANCE_YOUR_CALM, "sent too large header");
@@ -102,7 +100,7 @@ static void watch_body(struct h2_request *request)
 {
     const struct http_request *r = request->r;
     if (request->wants_body && !request->untaken && !request->released && request->stream.session &&
-        !request->stream.peer_ended && r->in.has_body && !r->body->discarded)
+        !request->stream.peer_ended && !r->is_tunnel && !r->body->discarded)
         timer_set(&request->body_timer, http_settings(r)->client_body_timeout);
     else
         timer_mute(&request->body_timer);
@@ -167,8 +165,7 @@ void h2_request_on_news(struct h2_stream *stream)
     } else if (request->is_pushed && !request->message.started) {
         h2_request_start(request, true);
     } else {
-        if (request->wants_body && r->is_tunnel)
-            pseudo_open_tunnel(&request->message, r);
+
         http_drained(r);
     }
 }
@@ -184,8 +181,8 @@ void h2_request_watch_window(struct h2_request *request)
     if (!is_waiting)
         link_remove(&request->stalled);
     /* With both windows open it waits for the socket, which has a timeout of its own. */
-    if (!is_waiting || (stream->head_sent && !stream_is_shut &&
-                        nghttp2_session_get_remote_window_size(stream->session->lib) > 0))
+    if (!is_waiting ||
+        (stream->head_sent && !stream_is_shut && nghttp2_session_get_remote_window_size(stream->session->lib) > 0))
         timer_mute(&request->send_timer);
     else if (moved || !timer_is_set(&request->send_timer))
         timer_set(&request->send_timer, http_settings(request->r)->send_timeout);
@@ -232,8 +229,9 @@ static void widen_window(struct h2_request *request)
     if (!session || request->stream.peer_ended || r->body->discarded || h2_server_of(session)->windows_are_fixed)
         return;
     size_t window = STORED_BODY_WINDOW;
-    if (r->body->streamed || request->message.is_connect)
-        window = MIN(MAX(http_settings(r)->client_body_buffer_size, LEAST_STREAMED_BODY_WINDOW), NGHTTP2_MAX_WINDOW_SIZE);
+    if (!r->body->is_collected)
+        window =
+            MIN(MAX(http_settings(r)->client_body_buffer_size, LEAST_STREAMED_BODY_WINDOW), NGHTTP2_MAX_WINDOW_SIZE);
     if (window > h2_server_of(session)->stream_window) {
         nghttp2_session_set_local_window_size(session->lib, NGHTTP2_FLAG_NONE, request->stream.id, (int32_t)window);
         h2_session_wake(session);
@@ -250,8 +248,6 @@ static void want_body(struct http_request *r, size_t taken)
     request->untaken -= taken;
     h2_stream_consume(&request->stream, taken);
     watch_body(request);
-    if (r->is_tunnel && !request->message.tunnel_is_open)
-        h2_stream_wake(&request->stream);
 }
 
 static void release(struct http_request *r)

@@ -46,11 +46,14 @@ int h2_upgrade_handler(struct http_request *r)
     }
 
     struct conn *conn = h1_hand_over(r);
+    if (!conn)
+        return STEP_NEXT;
+
     chain_copy(&conn->out, STR("HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: h2c\r\n\r\n"));
     struct h2_server *server = h2_server_open(conn, r->ctx.client);
     if (!server)
         return STEP_TAKEN;
-    
+
     if (nghttp2_session_upgrade2(server->session.lib, (const uint8_t *)settings.ptr, settings.len,
                                  r->in.method == METHOD_HEAD, NULL))
         h2_session_fail(&server->session, NGHTTP2_PROTOCOL_ERROR, "sent invalid \"HTTP2-Settings\" header");

@@ -40,7 +40,7 @@ static void add_target(const struct fetch *f, struct text *text)
     }
 }
 
-static struct str target_of(const struct fetch *f)
+struct str proxy_target(const struct fetch *f)
 {
     struct text text = TEXT_IN(f->r->ctx.pool);
 
@@ -66,7 +66,7 @@ static unsigned prepare(struct fetch *f)
         request->method = http_method_of(method);
     }
     request->version = conf->version;
-    request->target = target_of(f);
+    request->target = proxy_target(f);
     if (!request->target.len) {
         log_error(&ctx->log, LEVEL_ERROR, 0, "zero length URI to proxy");
         return 500;
@@ -93,7 +93,7 @@ static void default_key(struct fetch *f, struct text *key)
     text_add(key, f->pass.tls ? STR("https://") : STR("http://"));
     text_add(key, endpoint->authority);
     text_add(key, endpoint->addr.any.sa_family == AF_UNIX ? STR(":") : STR(""));
-    text_add(key, target_of(f));
+    text_add(key, proxy_target(f));
 }
 
 static const struct pass_scheme schemes[] = {{"http://", false, 80}, {"https://", true, 443}, {0}};

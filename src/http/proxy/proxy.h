@@ -10,3 +10,6 @@ struct str proxy_location_prefix(const struct scope *scope);
 
 /* Applies proxy_redirect and proxy_cookie_* to f->r->out. */
 void proxy_adapt_response(struct fetch *f);
+
+/* The path and query that the backend is asked for. */
+struct str proxy_target(const struct fetch *f);
