@@ -19,6 +19,7 @@ struct upstream {
     uint64_t identity;          /* the same across reloads */
     const struct scope *scope;  /* of its block; NULL for the group made for a bare address */
     struct keepalive keepalive; /* zeroed without a block */
+        struct upstream_plan *plan; /* complete when the load ends; see upstream/group.h */
     struct upstream_state *state;
 };
 
@@ -35,12 +36,16 @@ struct destination {
     struct str sni;
 };
 
+enum sticky_status { STICKY_UNUSED, STICKY_NEW, STICKY_HIT, STICKY_MISS };
+
 /* One try, for the $upstream_* variables and statistics. The attempt creates it in the context's pool, appends it
  * to the context's list, and sets `name`, `started` and `queue_time`; the caller fills in the rest. */
 struct upstream_try {
     struct upstream_try *next;
     bool starts_attempt; /* the first of its attempt, so that ":" precedes it */
+        enum sticky_status sticky;
     struct str name, server;
+
     unsigned status; /* 0 when there is none */
     uint64_t started;
     int64_t queue_time, connect_time, header_time,
@@ -92,7 +97,11 @@ void attempt_begin_direct(struct attempt *attempt, struct context *ctx, struct u
 void attempt_next(struct attempt *attempt);
 /* Whether a peer other than those tried might be left. */
 bool attempt_has_more(const struct attempt *attempt);
-/* The peer has answered acceptably, and is still active. Sticky sessions are learned and set here. */
+/* After a try that could not connect has been released: if its name has an untried address of the other IP family,
+ * makes that the next pick and returns true. That is the same server, so *_next_upstream need not allow it. */
+bool attempt_fall_back(struct attempt *attempt);
+/* The peer has answered acceptably, and is still active. Sticky sessions are learned and set here.
+ * It may be called again when `try` has more times in it. */
 void attempt_answered(struct attempt *attempt);
 /* Ends the present try, if there is one, after the caller has completed `try`. */
 void attempt_release(struct attempt *attempt, enum try_outcome outcome);

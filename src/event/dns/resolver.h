@@ -2,7 +2,7 @@
 #pragma once
 
 #include "core/addr.h"
-#include "core/list.h"
+
 #include "core/scope.h"
 
 /* From 1 to 5, these are DNS's own response codes. */
@@ -13,7 +13,10 @@ enum dns_status {
     DNS_NOT_FOUND,
     DNS_UNIMPLEMENTED,
     DNS_REFUSED,
-    DNS_TIMED_OUT,
+        DNS_TIMED_OUT,
+    DNS_UNREACHABLE,
+    DNS_MALFORMED,
+
     DNS_STATUSES,
 };
 
@@ -29,7 +32,7 @@ struct dns_answer {
     enum dns_status status;
     const struct dns_address *addresses; /* at least one with DNS_OK; IPv4 comes first */
     size_t count;
-    uint64_t expires; /* as clock_now() counts */
+        uint64_t expires; /* as clock_now() counts; after a failure, the latest time to ask again */
 };
 
 /* For the log, as in "NAME could not be resolved (%s)": "3: Host not found". */
@@ -41,6 +44,7 @@ typedef void dns_handler(struct dns_lookup *lookup, const struct dns_answer *ans
 /* Embedded in its owner, zeroed at first. It belongs to the loop that starts it. */
 struct dns_lookup {
     dns_handler *handler;
+        bool fresh;            /* the owner's say: do not answer from the cache */
     struct dns_wait *wait; /* NULL unless it is in progress */
 };
 
@@ -51,3 +55,17 @@ void dns_lookup_start(struct dns_lookup *lookup, const struct scope *scope, stru
 void dns_lookup_service(struct dns_lookup *lookup, const struct scope *scope, struct str name, dns_handler *handler);
 /* No call follows. It does nothing to a lookup that is not in progress. */
 void dns_lookup_cancel(struct dns_lookup *lookup);
+
+/* Equal, across reloads too, for scopes whose `resolver` is the same. */
+struct str dns_resolver_name(const struct scope *scope);
+
+/* What the resolvers with one `status_zone` have done. */
+struct dns_statistics {
+    struct str zone;
+    uint64_t name_lookups, service_lookups;
+    uint64_t sent_a, sent_aaaa, sent_srv;
+    uint64_t responses[DNS_STATUSES];
+};
+
+/* Visits each zone of the cycle. Any thread may call. */
+void dns_each_zone(const struct cycle *cycle, void (*visit)(const struct dns_statistics *zone, void *data), void *data);
