@@ -217,13 +217,12 @@ static void pick_peer(struct attempt *attempt)
         limits = first_answer_limits;
     bool may_wait = (result == PICK_ALL_BUSY || result == PICK_UNANSWERED) && limits.length;
     if (may_wait)
-        private->waiter = queue_join(state, &private->choice, limits, on_dequeued, attempt);
+    private->waiter = queue_join(state, &private->choice, limits, on_dequeued, attempt);
     peers_unlock(state);
 
     if (private->waiter)
-        private->queued_at = clock_now();
-    else
-        report_pick(attempt, may_wait ? "upstream queue is full" : "no live upstreams");
+    private->queued_at = clock_now();
+    else report_pick(attempt, may_wait ? "upstream queue is full" : "no live upstreams");
 }
 
 void attempt_next(struct attempt *attempt)

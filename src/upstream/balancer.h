@@ -72,7 +72,6 @@ void timing_finish(struct peer *peer, uint64_t started, int64_t elapsed);
 /* Whether `elapsed` is above the peer's average. */
 bool timing_is_exceeded(const struct peer *peer, uint64_t elapsed);
 
-
 /* Smooth weighted round robin among whichever seats are offered. Start it zeroed. */
 struct turn {
     struct seat *best;

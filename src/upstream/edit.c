@@ -9,7 +9,7 @@ static uint64_t hash_line(const struct upstream_server *server, struct pool *scr
 {
     uint64_t hash = hash_stable(server->name, 0);
     str_array parameters = server_parameters(server, scratch);
-    ARRAY_FOR (parameter, &parameters)
+    ARRAY_FOR(parameter, &parameters)
         hash = hash_stable(*parameter, hash);
     return hash | 1;
 }
@@ -41,7 +41,7 @@ void peers_apply(const struct upstream *group)
     struct pool *scratch = pool_create();
     upstream_server_array old = draft->servers;
     struct table edits = {.pool = scratch}, answers = {.pool = scratch};
-    ARRAY_FOR (server, &old) {
+    ARRAY_FOR(server, &old) {
         if (server->is_edited)
             table_put(&edits, server->name, server);
         if (server->resolve && server->is_answered)
@@ -50,7 +50,7 @@ void peers_apply(const struct upstream *group)
 
     draft->settings = settings_of(group);
     draft->servers = (upstream_server_array){0};
-    ARRAY_FOR (line, &group->plan->servers) {
+    ARRAY_FOR(line, &group->plan->servers) {
         struct upstream_server *server = ARRAY_PUSH(draft->pool, &draft->servers);
         const struct upstream_server *edit = table_remove(&edits, line->name);
         uint64_t hash = hash_line(line, scratch);
@@ -60,7 +60,7 @@ void peers_apply(const struct upstream *group)
         if (server->resolve && before)
             keep_answer(server, before);
     }
-    ARRAY_FOR (server, &old) {
+    ARRAY_FOR(server, &old) {
         if (!server->line_hash && table_get(&edits, server->name))
             *ARRAY_PUSH(draft->pool, &draft->servers) = *server;
     }
@@ -72,7 +72,7 @@ void peers_apply(const struct upstream *group)
 static struct upstream_server *only_server(struct roster *draft, struct str name)
 {
     struct upstream_server *first = NULL, *kept = draft->servers.items;
-    ARRAY_FOR (server, &draft->servers) {
+    ARRAY_FOR(server, &draft->servers) {
         bool matches = str_eq(server->name, name);
         if (matches && first)
             continue;
@@ -129,7 +129,7 @@ upstream_server_array peers_servers(struct upstream_state *state, struct pool *p
 {
     upstream_server_array servers = {0};
     pthread_mutex_lock(&state->edit_lock);
-    ARRAY_FOR (server, &state->roster->servers) {
+    ARRAY_FOR(server, &state->roster->servers) {
         if (removed_too || !server->is_removed)
             *ARRAY_PUSH(pool, &servers) = server_copy(server, pool);
     }

@@ -62,7 +62,7 @@ static void edit_roster(struct timer *timer)
     struct upstream_state *state = follower->group->state;
     struct roster *draft = roster_draft(state);
     bool has_changed = false;
-    ARRAY_FOR (server, &draft->servers) {
+    ARRAY_FOR(server, &draft->servers) {
         const struct followed_name *name =
             server->resolve ? table_get(&follower->by_name, server_dns_name(server, draft->pool)) : NULL;
         if (!name || !name->is_answered)
@@ -163,7 +163,7 @@ void follower_update(struct follower *follower)
     struct upstream_state *state = follower->group->state;
     struct pool *scratch = pool_create();
     pthread_mutex_lock(&state->edit_lock);
-    ARRAY_FOR (server, &state->roster->servers) {
+    ARRAY_FOR(server, &state->roster->servers) {
         if (!server->resolve || server->is_removed)
             continue;
         struct str text = server_dns_name(server, scratch);
@@ -176,7 +176,7 @@ void follower_update(struct follower *follower)
     pthread_mutex_unlock(&state->edit_lock);
     pool_destroy(scratch);
 
-    LIST_FOR (name, &follower->names, struct followed_name, link) {
+    LIST_FOR(name, &follower->names, struct followed_name, link) {
         if (name->is_wanted)
             name->is_wanted = false;
         else
@@ -195,7 +195,7 @@ struct follower *follower_create(const struct upstream *group)
 
 void follower_destroy(struct follower *follower)
 {
-    LIST_FOR (name, &follower->names, struct followed_name, link)
+    LIST_FOR(name, &follower->names, struct followed_name, link)
         forget(name);
     table_clear(&follower->by_name);
     timer_stop(&follower->edit);

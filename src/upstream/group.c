@@ -33,8 +33,6 @@ struct groups {
     unsigned keepers;   /* a local of the cycle */
 };
 
-
-
 /* What a cycle adopts. */
 struct state_holder {
     struct upstream_state *state;
@@ -142,8 +140,8 @@ struct upstream *upstream_for_endpoint(struct conf *cf, const struct endpoint *e
 
     group = POOL_NEW(cf->pool, struct upstream);
     group->name = pool_str(cf->pool, endpoint->host);
-    group->identity =
-        identity_of(write_key(&TEXT_IN(cf->pool), endpoint->host, endpoint->port ? endpoint->port : default_port), realm);
+    group->identity = identity_of(
+        write_key(&TEXT_IN(cf->pool), endpoint->host, endpoint->port ? endpoint->port : default_port), realm);
     *ARRAY_PUSH(cf->pool, &groups->uses) =
         (struct bare_use){group, cf->scope, cf->node, pool_str(cf->pool, endpoint->authority), default_port};
     return group;
@@ -164,7 +162,7 @@ static bool look_up(struct conf *cf, struct upstream_server *server, bool resolv
         return true;
     }
     addr_array found = conf_resolve(cf, server->host, server->port);
-    ARRAY_FOR (addr, &found)
+    ARRAY_FOR(addr, &found)
         ARRAY_PUSH(cf->pool, &server->addresses)->addr = *addr;
     return found.count || conf_error(cf,
                                      "host not found in upstream \"%.*s\"; "
@@ -326,24 +324,25 @@ static void begin(struct conf *cf)
 /* Declares `group` as each group of both realms in turn. */
 #define GROUPS_FOR(group, cycle)                                                                                       \
     for (int realm = 0; realm < REALM_COUNT; realm++)                                                                  \
-        ARRAY_FOR (group, upstream_groups(cycle, realm))
+        ARRAY_FOR(group, upstream_groups(cycle, realm))
 
 static void finish(struct conf *cf)
 {
     struct groups *groups = groups_of(cf->cycle);
-    GROUPS_FOR (group, cf->cycle) {
+    GROUPS_FOR(group, cf->cycle)
+    {
         struct upstream_zone *zone = &(*group)->plan->zone;
         const size_t *size = zone->name.len ? table_get(&groups->zones, zone->name) : NULL;
         zone->size = size ? *size : 0;
     }
-    ARRAY_FOR (use, &groups->uses)
+    ARRAY_FOR(use, &groups->uses)
         settle_use(cf, use);
 }
 
 static void start(struct cycle *cycle)
 {
-    GROUPS_FOR (group, cycle)
-        peers_apply(*group);
+    GROUPS_FOR(group, cycle)
+    peers_apply(*group);
 }
 
 bool upstream_is_at_home(const struct upstream *group, const struct cycle *cycle)
@@ -357,7 +356,8 @@ static void loop_start(struct cycle *cycle)
     size_t most = upstream_groups(cycle, REALM_HTTP)->count + upstream_groups(cycle, REALM_STREAM)->count;
     struct keeper **keepers = memory_zeroed((most + 1) * sizeof(struct keeper *));
     *cycle_local(cycle, groups_of(cycle)->keepers) = keepers;
-    GROUPS_FOR (group, cycle) {
+    GROUPS_FOR(group, cycle)
+    {
         const upstream_server_array *servers = &(*group)->plan->servers;
         if (upstream_is_at_home(*group, cycle) && ((*group)->scope || servers->items[0].resolve))
             *keepers++ = keeper_start(*group);
@@ -405,8 +405,8 @@ static const struct directive directives[] = {
     {"zone", IN_GROUP, CONF_CUSTOM(struct upstream_plan, zone, set_zone, 1, 2, "name [size]", 0), NULL,
      "Cap the peers that DNS and live edits may add, at one for every 256 bytes. State is shared without it too."},
     {"keepalive", IN_UPSTREAM,
-     CONF_CUSTOM(struct upstream_plan, keepalive.connections, set_keepalive, 1, 2, "connections [local]", 0), "32 local",
-     "Keep this many idle connections to the group on each loop. With local, locations do not share them."},
+     CONF_CUSTOM(struct upstream_plan, keepalive.connections, set_keepalive, 1, 2, "connections [local]", 0),
+     "32 local", "Keep this many idle connections to the group on each loop. With local, locations do not share them."},
     {"keepalive_requests", IN_UPSTREAM, CONF_NUMBER(struct upstream_plan, keepalive.requests), "1000",
      "Close a backend connection after this many requests."},
     {"keepalive_time", IN_UPSTREAM, CONF_MSEC(struct upstream_plan, keepalive.lifetime), "1h",

@@ -81,7 +81,7 @@ static void deliver_change(struct message *message)
 
 void peers_notify(struct upstream_state *state)
 {
-    LIST_FOR (watch, &state->watches, struct peers_watch, link) {
+    LIST_FOR(watch, &state->watches, struct peers_watch, link) {
         if (!watch->is_posted) {
             watch->is_posted = true;
             loop_post(watch->loop, &watch->message);

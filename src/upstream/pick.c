@@ -19,7 +19,7 @@ static struct ticket ticket_of(const struct roster *roster, const struct seat *s
 
 static void mark_tried(struct roster *roster, const struct choice *choice, bool is_tried)
 {
-    ARRAY_FOR (ticket, &choice->tried) {
+    ARRAY_FOR(ticket, &choice->tried) {
         struct seat *seat = seat_of(roster, *ticket);
         if (seat) {
             seat->is_tried = is_tried;
@@ -32,7 +32,7 @@ static struct seat *round_robin(struct roster *roster, struct tier *tier)
 {
     struct team *team = &tier->teams.items[rotation_next(&tier->rotation)];
     struct seat *winner = team->seats.items[rotation_next(&team->rotation)];
-    LIST_FOR (seat, &tier->recovering, struct seat, recovering) {
+    LIST_FOR(seat, &tier->recovering, struct seat, recovering) {
         seat->penalty--;
         seat_publish(roster, seat);
     }
@@ -82,7 +82,8 @@ static struct seat *lone_server(const struct roster *roster)
     struct seat *best = NULL;
     for (struct seat *seat = roster->seats; seat < roster->seats + 2; seat++) {
         const struct upstream_server *server = seat->server;
-        if (seat->condition == PEER_BUSY || server->drain || (server->max_conns && seat->peer->active >= server->max_conns))
+        if (seat->condition == PEER_BUSY || server->drain ||
+            (server->max_conns && seat->peer->active >= server->max_conns))
             return NULL;
         if (!seat->is_tried && seat->condition == PEER_UNAVAILABLE &&
             (!best || seat->peer->health.fails < best->peer->health.fails))

@@ -109,7 +109,7 @@ static bool has_open_seat(const struct roster *roster)
 
 void queue_serve(struct upstream_state *state)
 {
-    LIST_FOR (waiter, &state->queue, struct waiter, link) {
+    LIST_FOR(waiter, &state->queue, struct waiter, link) {
         enum pick_result result = peers_pick(state, waiter->choice);
         if (result == PICK_MADE || result == PICK_NOBODY) {
             waiter->result = result;

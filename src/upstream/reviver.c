@@ -106,7 +106,7 @@ static void on_timer(struct timer *timer)
 
 static bool is_admitted(const struct reviver *reviver, const struct peer *peer)
 {
-    LIST_FOR (patient, &reviver->patients, struct patient, link) {
+    LIST_FOR(patient, &reviver->patients, struct patient, link) {
         if (patient->peer == peer)
             return true;
     }
@@ -140,7 +140,7 @@ struct reviver *reviver_create(const struct upstream *group)
 
 void reviver_destroy(struct reviver *reviver)
 {
-    LIST_FOR (patient, &reviver->patients, struct patient, link)
+    LIST_FOR(patient, &reviver->patients, struct patient, link)
         discharge(patient);
     free(reviver);
 }

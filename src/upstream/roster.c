@@ -53,7 +53,7 @@ static unsigned priority_rank(const struct upstream_server *server, uint16_t pri
     unsigned rank = 0;
     for (int32_t floor = -1; rank < ROSTER_MAX_TIERS - 1; rank++) {
         int32_t lowest = priority;
-        ARRAY_FOR (address, &server->addresses) {
+        ARRAY_FOR(address, &server->addresses) {
             if (address->priority > floor && address->priority < lowest)
                 lowest = address->priority;
         }
@@ -68,11 +68,11 @@ static void gather_applicants(struct seating *seating)
 {
     struct roster *roster = seating->roster;
     size_t refused = 0;
-    ARRAY_FOR (server, &roster->servers) {
+    ARRAY_FOR(server, &roster->servers) {
         if (server->is_removed)
             continue;
         roster->unanswered += server->resolve && !server->is_answered;
-        ARRAY_FOR (address, &server->addresses) {
+        ARRAY_FOR(address, &server->addresses) {
             unsigned rank = server->service.len ? priority_rank(server, address->priority) : 0;
             if (server->resolve && seating->applicants.count >= roster->settings.max_peers)
                 refused++;
@@ -163,7 +163,7 @@ static void form_teams(struct seating *seating, struct tier *tier)
         *ARRAY_PUSH(pool, &team->seats) = seat;
     }
     rotation_init(&tier->rotation, pool, (uint32_t)tier->teams.count);
-    ARRAY_FOR (team, &tier->teams)
+    ARRAY_FOR(team, &tier->teams)
         rotation_init(&team->rotation, pool, (uint32_t)team->seats.count);
 }
 
@@ -197,7 +197,7 @@ static void seat_tier(struct seating *seating, unsigned rank, struct tier *tier)
 {
     struct roster *roster = seating->roster;
     tier->seats = roster->seats + roster->count;
-    ARRAY_FOR (applicant, &seating->applicants) {
+    ARRAY_FOR(applicant, &seating->applicants) {
         if (applicant->tier != rank)
             continue;
         const struct upstream_server *server = applicant->server;
@@ -225,7 +225,7 @@ static void seat_everyone(struct seating *seating)
 {
     struct roster *roster = seating->roster;
     gather_applicants(seating);
-    ARRAY_FOR (applicant, &seating->applicants)
+    ARRAY_FOR(applicant, &seating->applicants)
         roster->tier_count = MAX(roster->tier_count, applicant->tier + 1);
     roster->seats = POOL_ARRAY(roster->pool, struct seat, seating->applicants.count);
     roster->tiers = POOL_ARRAY(roster->pool, struct tier, roster->tier_count);
@@ -279,7 +279,7 @@ struct roster *roster_draft(struct upstream_state *state)
     pthread_mutex_lock(&state->edit_lock);
     struct roster *draft = roster_create();
     draft->settings = state->roster->settings;
-    ARRAY_FOR (server, &state->roster->servers)
+    ARRAY_FOR(server, &state->roster->servers)
         *ARRAY_PUSH(draft->pool, &draft->servers) = *server;
     return draft;
 }
@@ -296,12 +296,12 @@ static void take_ownership(struct roster *draft)
     struct roster_settings *settings = &draft->settings;
     probe_rule_array probes = settings->probes;
     settings->probes = (probe_rule_array){0};
-    ARRAY_FOR (probe, &probes)
+    ARRAY_FOR(probe, &probes)
         *ARRAY_PUSH(draft->pool, &settings->probes) = *probe;
     settings->name = pool_str(draft->pool, settings->name);
     if (settings->salt.ptr)
         settings->salt = pool_str(draft->pool, settings->salt);
-    ARRAY_FOR (server, &draft->servers)
+    ARRAY_FOR(server, &draft->servers)
         *server = server_copy(server, draft->pool);
 }
 

@@ -77,9 +77,9 @@ struct seat {
     uint32_t share;   /* the weight times FULL_SHARE, or less during slow start */
     uint32_t penalty; /* weight lost to failures, which comes back by one with each round */
     enum peer_condition condition;
-    bool is_tried; /* by the request that is picking */
-    bool is_open;  /* a balancer may choose it */
-    bool is_full;  /* it would be open but for max_conns */
+    bool is_tried;       /* by the request that is picking */
+    bool is_open;        /* a balancer may choose it */
+    bool is_full;        /* it would be open but for max_conns */
     uint64_t weight_end; /* the sum of the tier's weights up to and with this one */
     int64_t credit;      /* see struct turn */
     struct seat *twin;   /* the same server in the other IP family */

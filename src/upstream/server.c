@@ -174,7 +174,8 @@ str_array server_parameters(const struct upstream_server *server, struct pool *p
     str_array written = {0};
     for (const struct parameter *parameter = parameters; parameter < parameters + COUNT_OF(parameters); parameter++) {
         struct str text = write_parameter(server, parameter, pool);
-        bool has_side_effect = server->backs_off && (parameter->offset == AT(fall) || parameter->offset == AT(max_fails));
+        bool has_side_effect =
+            server->backs_off && (parameter->offset == AT(fall) || parameter->offset == AT(max_fails));
         if (has_side_effect || !str_eq(text, write_parameter(&defaults, parameter, pool)))
             *ARRAY_PUSH(pool, &written) = text;
     }

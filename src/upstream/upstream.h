@@ -19,7 +19,7 @@ struct upstream {
     uint64_t identity;          /* the same across reloads */
     const struct scope *scope;  /* of its block; NULL for the group made for a bare address */
     struct keepalive keepalive; /* zeroed without a block */
-        struct upstream_plan *plan; /* complete when the load ends; see upstream/group.h */
+    struct upstream_plan *plan; /* complete when the load ends; see upstream/group.h */
     struct upstream_state *state;
 };
 
@@ -43,7 +43,7 @@ enum sticky_status { STICKY_UNUSED, STICKY_NEW, STICKY_HIT, STICKY_MISS };
 struct upstream_try {
     struct upstream_try *next;
     bool starts_attempt; /* the first of its attempt, so that ":" precedes it */
-        enum sticky_status sticky;
+    enum sticky_status sticky;
     struct str name, server;
 
     unsigned status; /* 0 when there is none */

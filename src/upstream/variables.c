@@ -91,7 +91,9 @@ static const struct upstream_try *last_selected(const struct context *ctx)
 {
     const struct upstream_try *last = NULL;
     for (const struct upstream_try *try = ctx->first_try; try; try = try->next)
-        last = try->server.ptr ? try : last;
+        last = try->server.ptr ?
+        try : last
+            ;
     return last;
 }
 

@@ -86,7 +86,7 @@ void dns_cache_store(struct resolver *resolver, struct str key, struct dns_resul
 
 void dns_cache_clear(struct resolver *resolver)
 {
-    LIST_FOR (entry, &resolver->by_use, struct entry, link)
+    LIST_FOR(entry, &resolver->by_use, struct entry, link)
         evict(resolver, entry);
     table_clear(&resolver->cache);
 }

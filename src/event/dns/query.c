@@ -42,7 +42,6 @@ struct dns_query {
     struct inquiry inquiries[2];
     unsigned inquiry_count, aliases;
     uint32_t ttl;
-    
 
     struct link link; /* while it waits for its turn */
     bool is_running, is_at_work;
@@ -163,7 +162,7 @@ static struct dns_reply join_replies(struct dns_query *query)
             doubt = MAX(doubt, reply->status);
             continue;
         }
-        ARRAY_FOR (record, &reply->records)
+        ARRAY_FOR(record, &reply->records)
             *ARRAY_PUSH(query->pool, &joined.records) = *record;
         joined.alias = reply->alias;
         joined.ttl = MIN(joined.ttl, reply->ttl);
@@ -185,7 +184,8 @@ static void advance(struct dns_query *query)
         struct dns_reply reply = join_replies(query);
         if (reply.status == DNS_OK && reply.records.count) {
             uint64_t lifetime = resolver->valid ? resolver->valid : (uint64_t)MIN(reply.ttl, MAX_TTL) * 1000;
-            finish(query, (struct dns_answer){DNS_OK, reply.records.items, reply.records.count, clock_now() + lifetime});
+            finish(query,
+                   (struct dns_answer){DNS_OK, reply.records.items, reply.records.count, clock_now() + lifetime});
             return;
         }
         if (reply.status == DNS_OK && (!reply.alias.len || ++query->aliases > MAX_ALIASES))
@@ -215,7 +215,7 @@ static void on_socket_state(void *owner, ares_socket_t fd, int reads, int writes
 {
     struct dns_query *query = owner;
     unsigned events = (reads ? WATCH_READ : 0) | (writes ? WATCH_WRITE : 0);
-    LIST_FOR (socket, &query->sockets, struct socket_watch, link) {
+    LIST_FOR(socket, &query->sockets, struct socket_watch, link) {
         if (socket->fd != fd)
             continue;
         if (events) {
@@ -347,8 +347,8 @@ struct dns_query *dns_query_start(struct resolver *resolver, enum dns_question q
 {
     struct pool *pool = pool_create();
     struct dns_query *query = POOL_NEW(pool, struct dns_query);
-    *query = (struct dns_query){pool, resolver, pool_str(pool, name), patience, done, owner, .ttl = UINT32_MAX,
-                                .timer.fire = on_timer};
+    *query = (struct dns_query){pool, resolver, pool_str(pool, name), patience,
+                                done, owner,    .ttl = UINT32_MAX,    .timer.fire = on_timer};
     state_hold(resolver);
     if (question == QUESTION_SERVICE)
         add_inquiry(query, ns_t_srv);

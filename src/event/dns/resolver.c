@@ -53,7 +53,7 @@ static bool add_servers(struct conf *cf, struct resolver *resolver, struct str t
         return conf_error(cf, "%s in resolver \"%.*s\"", problem ? problem : "host not found", STR_ARG(text));
     if (resolver->server_count + found.count > RESOLVER_MAX_SERVERS)
         return conf_error(cf, "a resolver takes at most %d name servers", RESOLVER_MAX_SERVERS);
-    ARRAY_FOR (addr, &found)
+    ARRAY_FOR(addr, &found)
         resolver->servers[resolver->server_count++] = *addr;
     return true;
 }
@@ -153,7 +153,7 @@ static void begin(struct conf *cf)
 void dns_each_zone(const struct cycle *cycle, void (*visit)(const struct dns_statistics *zone, void *data), void *data)
 {
     const struct resolvers *all = cycle->shared[resolver_slot];
-    TABLE_FOR (entry, &all->zones) {
+    TABLE_FOR(entry, &all->zones) {
         const struct dns_zone *zone = entry->value;
         struct dns_statistics statistics = {entry->key,   zone->name_lookups, zone->service_lookups,
                                             zone->sent_a, zone->sent_aaaa,    zone->sent_srv};

@@ -13,7 +13,7 @@ enum dns_status {
     DNS_NOT_FOUND,
     DNS_UNIMPLEMENTED,
     DNS_REFUSED,
-        DNS_TIMED_OUT,
+    DNS_TIMED_OUT,
     DNS_UNREACHABLE,
     DNS_MALFORMED,
 
@@ -32,7 +32,7 @@ struct dns_answer {
     enum dns_status status;
     const struct dns_address *addresses; /* at least one with DNS_OK; IPv4 comes first */
     size_t count;
-        uint64_t expires; /* as clock_now() counts; after a failure, the latest time to ask again */
+    uint64_t expires; /* as clock_now() counts; after a failure, the latest time to ask again */
 };
 
 /* For the log, as in "NAME could not be resolved (%s)": "3: Host not found". */
@@ -44,7 +44,7 @@ typedef void dns_handler(struct dns_lookup *lookup, const struct dns_answer *ans
 /* Embedded in its owner, zeroed at first. It belongs to the loop that starts it. */
 struct dns_lookup {
     dns_handler *handler;
-        bool fresh;            /* the owner's say: do not answer from the cache */
+    bool fresh;            /* the owner's say: do not answer from the cache */
     struct dns_wait *wait; /* NULL unless it is in progress */
 };
 
