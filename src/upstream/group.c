@@ -147,6 +147,17 @@ struct upstream *upstream_for_endpoint(struct conf *cf, const struct endpoint *e
     return group;
 }
 
+bool upstream_uses_tls(const struct upstream *group)
+{
+    for (const struct conf_node *line = group->scope ? group->scope->node->children : NULL; line; line = line->next) {
+        for (unsigned i = 1; i < line->count; i++) {
+            if (str_is(line->args[i], "tls") && str_is(line->name, "server"))
+                return true;
+        }
+    }
+    return false;
+}
+
 static bool server_error(struct conf *cf, const char *problem, struct str name)
 {
     return conf_error(cf, "%s in upstream \"%.*s\"", problem, STR_ARG(name));

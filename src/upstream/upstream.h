@@ -57,6 +57,9 @@ struct upstream_try {
  * or a group made for the address. Returns NULL after conf_error(). A `default_port` of 0 demands a port. */
 struct upstream *upstream_for_endpoint(struct conf *cf, const struct endpoint *endpoint, uint16_t default_port);
 
+/* At load time, even before its block is applied: whether one of the group's servers has the `tls` parameter. */
+bool upstream_uses_tls(const struct upstream *group);
+
 enum attempt_result {
     ATTEMPT_READY,      /* `destination` and `try` are set */
     ATTEMPT_NO_PEER,    /* none is usable, the queue is full or timed out, or strict stickiness forbids; `try` is set */
