@@ -29,6 +29,7 @@ struct client {
     bool is_datagram;
     bool is_idle;     /* see client_set_idle() */
     bool is_draining; /* it has had CLIENT_DRAIN */
+    bool is_debugged; /* debug_connection names it */
     bool owns_local;
     uint64_t number;
     uint64_t started;

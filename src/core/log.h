@@ -23,6 +23,7 @@ struct log {
     uint64_t connection;       /* printed as "*N" unless 0 */
     const char *action;        /* printed as " while ACTION" unless NULL */
     void (*describe)(const struct log *log, struct log_details *details);
+    bool verbose; /* debug_connection: every level is logged */
 };
 
 enum log_detail_style { DETAIL_BARE, DETAIL_QUOTED, DETAIL_JSON_ONLY };

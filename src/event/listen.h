@@ -32,6 +32,12 @@ struct binding {
     struct server_index *names;
 };
 
+struct server_name {
+    struct str text;           /* in lower case, unless it is a regular expression with its "~" */
+    const struct regex *regex; /* or NULL */
+    const struct conf_node *node;
+};
+
 /* The `listen` and `server_name` directives of a server. */
 struct server_conf {
     struct str name; /* the first server_name, or "" */
@@ -74,7 +80,7 @@ void client_set_idle(struct client *client, bool idle);
 void client_log(struct client *client, enum log_level level, int error, const char *action, const char *format, ...)
     PRINTF(5, 6);
 
-/* Totals over all loops. Any thread may call. */
+/* Totals over all loops; `active` includes `idle`. Any thread may call. */
 struct connection_totals {
     uint64_t accepted, dropped, active, idle;
 };
