@@ -21,6 +21,7 @@ void context_open(struct context *ctx, struct pool *pool, struct cycle *cycle, c
     ctx->realm = server->realm;
     ctx->started = clock_now();
     ctx->log.connection = client->number;
+    ctx->log.verbose = client->is_debugged;
     context_set_scope(ctx, server);
     list_append(&cycle->loops[thread_loop_index].contexts, &ctx->link);
     open_contexts++;

@@ -47,17 +47,22 @@ static void create_loops(struct cycle *cycle)
         cycle->loops[i].locals = POOL_ARRAY(cycle->pool, void *, cycle->private->destructors.count + 1);
 }
 
-struct cycle *cycle_load(const struct cycle_options *options, struct bundle *bundle, struct conf_report *report)
+static struct conf_loader new_loader(struct pool *scratch)
 {
-    struct cycle *cycle = create_cycle(options, bundle);
-    struct pool *scratch = pool_create();
-    struct conf_loader loader = {.scratch = scratch,
+    return (struct conf_loader){.scratch = scratch,
                                  .files.pool = scratch,
                                  .directories.pool = scratch,
                                  .identities.pool = scratch,
                                  .regexes.pool = scratch,
                                  .message_texts.pool = scratch,
                                  .literal_dollars.pool = scratch};
+}
+
+struct cycle *cycle_load(const struct cycle_options *options, struct bundle *bundle, struct conf_report *report)
+{
+    struct cycle *cycle = create_cycle(options, bundle);
+    struct pool *scratch = pool_create();
+    struct conf_loader loader = new_loader(scratch);
     struct conf cf = {.cycle = cycle, .pool = cycle->pool, .loader = &loader};
     cycle->hostname = conf_get_hostname(&cf);
     conf_read_tree(&cf);
@@ -71,6 +76,29 @@ struct cycle *cycle_load(const struct cycle_options *options, struct bundle *bun
     }
     create_loops(cycle);
     return cycle;
+}
+
+/* A "}" that is missing puts a directive inside the block before it. */
+static struct str find_argument(const struct conf_node *first, const char *name)
+{
+    for (const struct conf_node *node = first; node; node = node->next)
+        if (node->count && str_is(node->name, name))
+            return node->args[0];
+    const struct conf_node *last = first;
+    while (last && last->next)
+        last = last->next;
+    return last ? find_argument(last->children, name) : STR_NULL;
+}
+
+struct str cycle_peek(const struct cycle_options *options, const char *name, struct pool *pool)
+{
+    struct cycle *cycle = create_cycle(options, bundle_create(NULL));
+    struct conf_loader loader = new_loader(cycle->pool);
+    conf_read_tree(&(struct conf){.cycle = cycle, .pool = cycle->pool, .loader = &loader});
+    struct str found = find_argument(loader.top, name);
+    found = found.ptr ? pool_str(pool, found) : STR_NULL;
+    cycle_destroy(cycle);
+    return found;
 }
 
 void cycle_dump(const struct cycle *cycle, FILE *out)

@@ -55,6 +55,10 @@ struct cycle {
 struct conf_report;
 struct cycle *cycle_load(const struct cycle_options *options, struct bundle *bundle, struct conf_report *report);
 
+/* The argument of the first directive called `name`, in `pool`, or STR_NULL. It only reads the files, and looks at
+ * whatever can be made of them, so it works on a configuration that does not load. */
+struct str cycle_peek(const struct cycle_options *options, const char *name, struct pool *pool);
+
 /* Writes every configuration file, as -T does. */
 void cycle_dump(const struct cycle *cycle, FILE *out);
 

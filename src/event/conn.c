@@ -8,6 +8,7 @@
 #define FINISH_SEND_TIMEOUT 60000
 
 static _Thread_local size_t finishing_count;
+static _Thread_local struct list all_finishing;
 
 static void destroy(struct conn *conn)
 {
@@ -192,14 +193,19 @@ void conn_reset(struct conn *conn)
 }
 
 struct finishing {
+    struct link link;
+    struct conn *conn;
     struct conn_linger linger;
     uint64_t until;
 };
 
 static void stop_finishing(struct conn *conn)
 {
+    struct finishing *finishing = conn->owner;
+
     finishing_count--;
-    free(conn->owner);
+    link_remove(&finishing->link);
+    free(finishing);
     conn_close(conn);
 }
 
@@ -245,6 +251,8 @@ void conn_finish(struct conn *conn, struct conn_linger linger)
     struct finishing *finishing = NEW(struct finishing);
 
     finishing->linger = linger;
+    finishing->conn = conn;
+    list_append(&all_finishing, &finishing->link);
     finishing_count++;
     conn->splice_budget = 0;
     conn->send_timeout = conn->send_timeout ? conn->send_timeout : FINISH_SEND_TIMEOUT;
@@ -262,6 +270,12 @@ void conn_finish(struct conn *conn, struct conn_linger linger)
 size_t conn_finishing_count(void)
 {
     return finishing_count;
+}
+
+void conn_drop_finishing(void)
+{
+    LIST_FOR(finishing, &all_finishing, struct finishing, link)
+        stop_finishing(finishing->conn);
 }
 
 void conns_thread_end(void)

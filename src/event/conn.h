@@ -117,6 +117,8 @@ struct conn_linger {
 void conn_finish(struct conn *conn, struct conn_linger linger);
 /* How many connections on this loop are doing that. */
 size_t conn_finishing_count(void);
+/* Closes them all now. */
+void conn_drop_finishing(void);
 
 static inline const char *conn_failure(const struct conn *conn)
 {

@@ -1,7 +1,7 @@
 /* The master: keeps a worker running on the last good cycle, and obeys signals. */
 #include "event/process/master.h"
 
-#include "core/log.h"
+
 #include "core/log_control.h"
 #include "core/version.h"
 #include "event/listen/sockets.h"
