@@ -206,8 +206,10 @@ static int test_configuration(const struct command_line *line, struct pool *pool
         return EXIT_FAILURE;
     }
     if (!line->is_quiet)
-        (void)fprintf(stderr, "weir: the configuration file %s syntax is ok\n"
-                      "weir: configuration file %s test is successful\n", path, path);
+        (void)fprintf(stderr,
+                      "weir: the configuration file %s syntax is ok\n"
+                      "weir: configuration file %s test is successful\n",
+                      path, path);
     if (line->dumps)
         cycle_dump(cycle, stdout);
     cycle_destroy(cycle);

@@ -50,12 +50,12 @@ static void create_loops(struct cycle *cycle)
 static struct conf_loader new_loader(struct pool *scratch)
 {
     return (struct conf_loader){.scratch = scratch,
-                                 .files.pool = scratch,
-                                 .directories.pool = scratch,
-                                 .identities.pool = scratch,
-                                 .regexes.pool = scratch,
-                                 .message_texts.pool = scratch,
-                                 .literal_dollars.pool = scratch};
+                                .files.pool = scratch,
+                                .directories.pool = scratch,
+                                .identities.pool = scratch,
+                                .regexes.pool = scratch,
+                                .message_texts.pool = scratch,
+                                .literal_dollars.pool = scratch};
 }
 
 struct cycle *cycle_load(const struct cycle_options *options, struct bundle *bundle, struct conf_report *report)

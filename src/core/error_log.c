@@ -22,8 +22,10 @@ static bool read_parameter(struct conf *cf, struct log_target *target, struct st
     else if (str_is(arg, "json") || str_is(arg, "format=json"))
         target->json = true;
     else if (!str_is(arg, "format=text"))
-        return conf_error(cf, "invalid log level \"%s\", expected debug, info, notice, warn, error, crit, alert, emerg "
-                          "or format=json", arg.ptr);
+        return conf_error(cf,
+                          "invalid log level \"%s\", expected debug, info, notice, warn, error, crit, alert, emerg "
+                          "or format=json",
+                          arg.ptr);
     return true;
 }
 

@@ -19,16 +19,17 @@ struct syslog_peer {
 };
 
 const struct conf_name log_level_names[] = {
-    {"emerg", LEVEL_EMERG},   {"alert", LEVEL_ALERT}, {"crit", LEVEL_CRIT},
-    {"error", LEVEL_ERROR},   {"warn", LEVEL_WARN},   {"notice", LEVEL_NOTICE},
-    {"info", LEVEL_INFO},     {"debug", LEVEL_DEBUG}, {0},
+    {"emerg", LEVEL_EMERG}, {"alert", LEVEL_ALERT}, {"crit", LEVEL_CRIT},
+    {"error", LEVEL_ERROR}, {"warn", LEVEL_WARN},   {"notice", LEVEL_NOTICE},
+    {"info", LEVEL_INFO},   {"debug", LEVEL_DEBUG}, {0},
 };
 
 static const struct conf_name facilities[] = {
-    {"kern", 0},    {"user", 1},    {"mail", 2},    {"daemon", 3},  {"auth", 4},      {"intern", 5},  {"lpr", 6},
-    {"news", 7},    {"uucp", 8},    {"clock", 9},   {"authpriv", 10}, {"ftp", 11},    {"ntp", 12},    {"audit", 13},
-    {"alert", 14},  {"cron", 15},   {"local0", 16}, {"local1", 17}, {"local2", 18},   {"local3", 19}, {"local4", 20},
-    {"local5", 21}, {"local6", 22}, {"local7", 23}, {0},
+    {"kern", 0},      {"user", 1},    {"mail", 2},    {"daemon", 3},  {"auth", 4},
+    {"intern", 5},    {"lpr", 6},     {"news", 7},    {"uucp", 8},    {"clock", 9},
+    {"authpriv", 10}, {"ftp", 11},    {"ntp", 12},    {"audit", 13},  {"alert", 14},
+    {"cron", 15},     {"local0", 16}, {"local1", 17}, {"local2", 18}, {"local3", 19},
+    {"local4", 20},   {"local5", 21}, {"local6", 22}, {"local7", 23}, {0},
 };
 
 static bool set_server(struct conf *cf, struct syslog_peer *peer, struct str text)

@@ -21,7 +21,7 @@ enum debug_points { DEBUG_POINTS_OFF, DEBUG_POINTS_STOP, DEBUG_POINTS_ABORT };
 
 struct core_conf {
     bool daemon, master_process;
-    
+
     struct str pid_path;
     struct str user;
     struct account account;

@@ -75,7 +75,8 @@ static struct str get_tlv(struct context *ctx, const struct variable *variable)
 static const struct variable variables[] = {
     {"proxy_protocol_addr", VAR_BOTH, get_addr, SOURCE, "The client's address in the PROXY protocol header."},
     {"proxy_protocol_port", VAR_BOTH, get_port, SOURCE, "The client's port in the PROXY protocol header."},
-    {"proxy_protocol_server_addr", VAR_BOTH, get_addr, DESTINATION, "The server's address in the PROXY protocol header."},
+    {"proxy_protocol_server_addr", VAR_BOTH, get_addr, DESTINATION,
+     "The server's address in the PROXY protocol header."},
     {"proxy_protocol_server_port", VAR_BOTH, get_port, DESTINATION, "The server's port in the PROXY protocol header."},
     {"proxy_protocol_tlv_", VAR_BOTH | VAR_PREFIX, get_tlv, 0,
      "A TLV of the PROXY protocol header: alpn, authority, unique_id, netns, ssl, or a type such as 0x01; after ssl_, "

@@ -119,7 +119,8 @@ static const struct directive directives[] = {
                  "[proxy_protocol] [backlog=number] [rcvbuf=size] [sndbuf=size] [fastopen=number] [deferred] [bind] "
                  "[ipv6only=on|off] [reuseport] [multipath] [so_keepalive=on|off|[idle]:[interval]:[count]]",
                  CONF_REPEAT),
-     NULL, "An address that the server accepts clients on. An http server without one takes *:80, or *:8000 unless root."},
+     NULL,
+     "An address that the server accepts clients on. An http server without one takes *:80, or *:8000 unless root."},
     {"server_name", IN_SERVER | IN_STREAM_SERVER,
      CONF_CUSTOM(struct server_conf, names, server_names_directive, 1, CONF_MANY, "name ...", CONF_REPEAT), NULL,
      "The names that choose this server. An exact name wins, then the longest \"*.example.com\", then the longest "

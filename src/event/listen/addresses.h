@@ -20,8 +20,8 @@ struct listen_address {
     bool has_options;
     bool has_default;
     bool reuseport;
-    bool wants_socket; /* it may not share the wildcard address's */
-    bool is_shared;    /* its socket serves other addresses too */
+    bool wants_socket;     /* it may not share the wildcard address's */
+    bool is_shared;        /* its socket serves other addresses too */
     unsigned socket_count; /* 0 when it shares another's; otherwise 1, or one for each loop */
     int *fds;              /* the bundle's, until listen_close_sockets() */
 };

@@ -206,7 +206,8 @@ static const char *find_clash(struct conf *cf, const struct listen_address *addr
     return NULL;
 }
 
-static bool add_server(struct conf *cf, struct server_conf *server, const struct listen *listen, const struct addr *addr)
+static bool add_server(struct conf *cf, struct server_conf *server, const struct listen *listen,
+                       const struct addr *addr)
 {
     struct listen_address *address = listen_table_add(cf, addr, listen->type);
     const char *clash = find_clash(cf, address, listen);

@@ -183,7 +183,8 @@ static void follow_address(const struct listen_address *address)
     /* A unix socket cannot be split, and a session's datagrams must all reach one loop. */
     if (binding->type == SOCK_DGRAM && copy != (unsigned)thread_loop_index)
         return;
-    struct listener *listener = listener_for(&(struct listener_identity){binding->service, binding->type, binding->addr});
+    struct listener *listener =
+        listener_for(&(struct listener_identity){binding->service, binding->type, binding->addr});
     listener->binding = binding;
     listener->is_shared = address->is_shared;
     listener->spreads = address->socket_count < cycle_current->loop_count;

@@ -235,7 +235,8 @@ void sockets_open(struct conf *cf, struct listen_address *address)
     for (unsigned copy = 0; copy < address->socket_count; copy++) {
         char key[KEY_SIZE];
         struct socket_request request = {address, key, cf->cycle->options->testing};
-        const struct bundle_item *item = bundle_get(cf->cycle->bundle, key_of(key, address, copy), produce_socket, &request);
+        const struct bundle_item *item =
+            bundle_get(cf->cycle->bundle, key_of(key, address, copy), produce_socket, &request);
         address->fds[copy] = item->fd;
         if (!item->error || (request.testing && item->error == EADDRINUSE))
             continue;

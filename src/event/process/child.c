@@ -134,7 +134,10 @@ struct child *child_start(const struct cycle_options *options, struct cycle *cyc
 
     clock_update();
     struct child *child = NEW(struct child);
-    *child = (struct child){.options = options, .channel = ends[0], .far_end = ends[1], .started = clock_now(),
+    *child = (struct child){.options = options,
+                            .channel = ends[0],
+                            .far_end = ends[1],
+                            .started = clock_now(),
                             .oldest_generation = cycle->generation};
     if (!spawn(child, cycle, as_thread, forget_master)) {
         text_printf(why, "starting the worker failed (%d: %m)", errno);

@@ -218,8 +218,10 @@ static bool load_module(struct conf *cf, void *field)
     if (module_find(pool_str(cf->pool, name).ptr) || module_find(pool_str(cf->pool, bare).ptr) ||
         module_find(pool_join(cf->pool, name, STR("_core")).ptr))
         return true;
-    return conf_error(cf, "module \"%s\" is not built in, and weir loads none at run time; \"weir -V\" lists the "
-                      "modules, and \"configure --add-module\" adds one", cf->args[0].ptr);
+    return conf_error(cf,
+                      "module \"%s\" is not built in, and weir loads none at run time; \"weir -V\" lists the "
+                      "modules, and \"configure --add-module\" adds one",
+                      cf->args[0].ptr);
 }
 
 static void begin(struct conf *cf)

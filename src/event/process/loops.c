@@ -134,7 +134,8 @@ bool loops_start(const struct cycle *cycle)
 
 static void run_loop_stop_hooks(struct cycle *cycle)
 {
-    FOR_MODULES_IN_USE(entry, cycle) {
+    FOR_MODULES_IN_USE(entry, cycle)
+    {
         if (entry->module->loop_stop)
             entry->module->loop_stop(cycle);
     }
@@ -144,7 +145,8 @@ static void switch_to(struct cycle *cycle)
 {
     struct cycle *previous = cycle_current;
     cycle_current = cycle_hold(cycle);
-    FOR_MODULES_IN_USE(entry, cycle) {
+    FOR_MODULES_IN_USE(entry, cycle)
+    {
         if (entry->module->loop_start)
             entry->module->loop_start(cycle);
     }
@@ -157,7 +159,8 @@ static void switch_to(struct cycle *cycle)
 
 void loops_publish(struct cycle *cycle)
 {
-    FOR_MODULES_IN_USE(entry, cycle) {
+    FOR_MODULES_IN_USE(entry, cycle)
+    {
         if (entry->module->start)
             entry->module->start(cycle);
     }

@@ -1,7 +1,7 @@
 /* The master: keeps a worker running on the last good cycle, and obeys signals. */
 #include "event/process/master.h"
 
-
+#include "core/log.h"
 #include "core/log_control.h"
 #include "core/version.h"
 #include "event/listen/sockets.h"
@@ -445,8 +445,8 @@ static void turn(void)
 
 static bool catch_signals(struct text *why)
 {
-    const int caught[] = {SIGHUP,  SIGINT,   SIGQUIT, SIGTERM, SIGUSR1,
-                          SIGUSR2, SIGWINCH, SIGCHLD, SIGNAL_RELOAD_AND_ANSWER};
+    const int caught[] = {
+        SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGWINCH, SIGCHLD, SIGNAL_RELOAD_AND_ANSWER};
     sigset_t set;
     sigemptyset(&set);
     for (size_t i = 0; i < COUNT_OF(caught); i++)
