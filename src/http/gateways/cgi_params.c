@@ -90,7 +90,10 @@ void cgi_add_params(struct fetch *f)
     }
     /* The name that chose the server, even where the request line and the Host field disagree. */
     if (r->host.len)
-        gather(&found, f, &(struct field){STR("Host"), r->port.len ? pool_printf(ctx->pool, "%.*s:%.*s", STR_ARG(r->host), STR_ARG(r->port)) : r->host});
+        gather(&found, f,
+               &(struct field){STR("Host"),
+                               r->port.len ? pool_printf(ctx->pool, "%.*s:%.*s", STR_ARG(r->host), STR_ARG(r->port))
+                                           : r->host});
     ARRAY_FOR(field, &r->in.fields)
         if (!(left_out & FIELD_BIT(field->id)))
             gather(&found, f, field);
@@ -101,8 +104,9 @@ void cgi_add_params(struct fetch *f)
 }
 
 static const struct directive directives[] = {
-    {"param", IN_HTTP_ANY, CONF_CUSTOM(struct cgi_conf, params, set_param, 2, 3, "name value [if_not_empty]", CONF_REPEAT),
-     NULL, "Pass a parameter to the application.", 1 << BACKEND_FASTCGI | 1 << BACKEND_UWSGI | 1 << BACKEND_SCGI},
+    {"param", IN_HTTP_ANY,
+     CONF_CUSTOM(struct cgi_conf, params, set_param, 2, 3, "name value [if_not_empty]", CONF_REPEAT), NULL,
+     "Pass a parameter to the application.", 1 << BACKEND_FASTCGI | 1 << BACKEND_UWSGI | 1 << BACKEND_SCGI},
     {0},
 };
 

@@ -10,7 +10,8 @@ static unsigned prepare(struct fetch *f)
 }
 
 static const struct pass_scheme schemes[] = {{""}, {0}};
-static const struct gateway gateway = {.kind = BACKEND_FASTCGI, .schemes = schemes, .codec = &fastcgi_codec, .prepare = prepare};
+static const struct gateway gateway = {
+    .kind = BACKEND_FASTCGI, .schemes = schemes, .codec = &fastcgi_codec, .prepare = prepare};
 
 static bool set_pass(struct conf *cf, void *field)
 {
@@ -47,12 +48,13 @@ static const struct variable variables[] = {
 };
 
 static const struct directive directives[] = {
-    {"fastcgi_pass", IN_LOCATION | IN_LOCATION_IF, CONF_CUSTOM(struct fastcgi_conf, pass, set_pass, 1, 1, "address", 0), NULL,
-     "Pass requests to a FastCGI server or upstream group."},
+    {"fastcgi_pass", IN_LOCATION | IN_LOCATION_IF, CONF_CUSTOM(struct fastcgi_conf, pass, set_pass, 1, 1, "address", 0),
+     NULL, "Pass requests to a FastCGI server or upstream group."},
     {"fastcgi_index", IN_HTTP_ANY, CONF_STR(struct fastcgi_conf, index), NULL,
      "The file name that $fastcgi_script_name adds to a URI ending in a slash."},
-    {"fastcgi_split_path_info", IN_HTTP_ANY, CONF_CUSTOM(struct fastcgi_conf, split_path_info, set_split, 1, 1, "regex", 0),
-     NULL, "Two groups that give $fastcgi_script_name and $fastcgi_path_info."},
+    {"fastcgi_split_path_info", IN_HTTP_ANY,
+     CONF_CUSTOM(struct fastcgi_conf, split_path_info, set_split, 1, 1, "regex", 0), NULL,
+     "Two groups that give $fastcgi_script_name and $fastcgi_path_info."},
     {"fastcgi_catch_stderr", IN_HTTP_ANY, CONF_STRS(struct fastcgi_conf, catch_stderr, 1), NULL,
      "Count the response as invalid if the error stream has this text before the head is complete."},
     {"fastcgi_keep_conn", IN_HTTP_ANY, CONF_FLAG(struct fastcgi_conf, keep_conn), "off",

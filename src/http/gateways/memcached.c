@@ -67,7 +67,8 @@ static size_t read_head(struct exchange *x, struct memcached *state, struct str 
     if (len == 0 && data.len < LONGEST_LINE)
         return 0;
     if (len <= 0 || (!is_missing && !read_value_line(x, state, line))) {
-        exchange_fail(x, FAILURE_INVALID_HEADER, 0, "memcached sent invalid response: \"%.*s\"", STR_ARG(str_take(line, 80)));
+        exchange_fail(x, FAILURE_INVALID_HEADER, 0, "memcached sent invalid response: \"%.*s\"",
+                      STR_ARG(str_take(line, 80)));
         return 0;
     }
     if (is_missing)
@@ -112,8 +113,12 @@ static void adapt(struct fetch *f)
 
 static const struct backend_codec codec = {sizeof(struct memcached), encode_head, NULL, decode};
 static const struct pass_scheme schemes[] = {{""}, {0}};
-static const struct gateway gateway = {.kind = BACKEND_MEMCACHED, .schemes = schemes, .has_no_error_pages = true,
-                                       .codec = &codec, .prepare = prepare, .adapt = adapt};
+static const struct gateway gateway = {.kind = BACKEND_MEMCACHED,
+                                       .schemes = schemes,
+                                       .has_no_error_pages = true,
+                                       .codec = &codec,
+                                       .prepare = prepare,
+                                       .adapt = adapt};
 
 static bool set_pass(struct conf *cf, void *field)
 {
@@ -122,7 +127,8 @@ static bool set_pass(struct conf *cf, void *field)
 }
 
 static const struct directive directives[] = {
-    {"memcached_pass", IN_LOCATION | IN_LOCATION_IF, CONF_CUSTOM(struct memcached_conf, key, set_pass, 1, 1, "address", 0), NULL,
+    {"memcached_pass", IN_LOCATION | IN_LOCATION_IF,
+     CONF_CUSTOM(struct memcached_conf, key, set_pass, 1, 1, "address", 0), NULL,
      "Answer with the value that a memcached server has under $memcached_key."},
     {"memcached_gzip_flag", IN_HTTP_ANY, CONF_NUMBER(struct memcached_conf, gzip_flag), NULL,
      "Send values that have this flag with Content-Encoding: gzip."},

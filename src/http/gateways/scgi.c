@@ -36,7 +36,8 @@ static void encode_head(struct exchange *x, struct chain *out)
     chain_copy(out, STR(","));
 }
 
-static const struct backend_codec codec = {sizeof(struct cgi_response), encode_head, NULL, cgi_decode_stream, cgi_end_stream};
+static const struct backend_codec codec = {sizeof(struct cgi_response), encode_head, NULL, cgi_decode_stream,
+                                           cgi_end_stream};
 static const struct pass_scheme schemes[] = {{""}, {0}};
 static const struct gateway gateway = {
     .kind = BACKEND_SCGI, .schemes = schemes, .needs_length = true, .codec = &codec, .prepare = prepare};

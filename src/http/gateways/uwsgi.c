@@ -45,7 +45,8 @@ static void encode_head(struct exchange *x, struct chain *out)
     chain_copy(out, packet);
 }
 
-static const struct backend_codec codec = {sizeof(struct cgi_response), encode_head, NULL, cgi_decode_stream, cgi_end_stream};
+static const struct backend_codec codec = {sizeof(struct cgi_response), encode_head, NULL, cgi_decode_stream,
+                                           cgi_end_stream};
 static const struct pass_scheme schemes[] = {{"uwsgi://"}, {"suwsgi://", true}, {""}, {0}};
 static const struct gateway gateway = {
     .kind = BACKEND_UWSGI, .schemes = schemes, .needs_length = true, .codec = &codec, .prepare = prepare};
@@ -56,10 +57,13 @@ static bool set_pass(struct conf *cf, void *field)
 }
 
 static const struct directive directives[] = {
-    {"uwsgi_pass", IN_LOCATION | IN_LOCATION_IF, CONF_CUSTOM(struct uwsgi_conf, pass, set_pass, 1, 1, "[protocol://]address", 0),
-     NULL, "Pass requests to a uwsgi server or upstream group; suwsgi:// is uwsgi over TLS."},
-    {"uwsgi_modifier1", IN_HTTP_ANY, CONF_RANGE(struct uwsgi_conf, modifier1, 0, 255), "0", "The packet header's first modifier."},
-    {"uwsgi_modifier2", IN_HTTP_ANY, CONF_RANGE(struct uwsgi_conf, modifier2, 0, 255), "0", "The packet header's second modifier."},
+    {"uwsgi_pass", IN_LOCATION | IN_LOCATION_IF,
+     CONF_CUSTOM(struct uwsgi_conf, pass, set_pass, 1, 1, "[protocol://]address", 0), NULL,
+     "Pass requests to a uwsgi server or upstream group; suwsgi:// is uwsgi over TLS."},
+    {"uwsgi_modifier1", IN_HTTP_ANY, CONF_RANGE(struct uwsgi_conf, modifier1, 0, 255), "0",
+     "The packet header's first modifier."},
+    {"uwsgi_modifier2", IN_HTTP_ANY, CONF_RANGE(struct uwsgi_conf, modifier2, 0, 255), "0",
+     "The packet header's second modifier."},
     {"uwsgi_string", IN_HTTP_ANY, CONF_STR(struct uwsgi_conf, string), NULL, "Text to append to the packet."},
     {0},
 };

@@ -109,6 +109,7 @@ struct gateway {
     bool takes_uri;                    /* its address may have a path */
     bool streams;                      /* it never buffers either body, as gRPC and tunnels do not */
     bool needs_length;                 /* a request body of unknown length must be read whole first */
+    bool has_no_error_pages;           /* its errors have no body, so weir makes the page */
     const struct backend_codec *codec; /* for serial_protocol, unless `prepare` sets f->protocol */
     /* Fills f->request, once the body's length is known if it is going to be. Returns 0 or a status. */
     unsigned (*prepare)(struct fetch *f);

@@ -82,7 +82,8 @@ bool relay_diverts(struct fetch *f)
     unsigned status = f->response->status;
     struct str target = accel_field(f, FIELD_X_ACCEL_REDIRECT, IGNORE_ACCEL_REDIRECT);
 
-    if (status >= 300 && f->conf->intercept_errors && http_has_error_page(r, status)) {
+    if (status >= 300 &&
+        (f->gateway->has_no_error_pages || (f->conf->intercept_errors && http_has_error_page(r, status)))) {
         copy_fields(f, &r->out.fields, &f->response->fields, status == 401 ? FIELD_BIT(FIELD_WWW_AUTHENTICATE) : 0);
         http_fail(r, status);
         return true;
