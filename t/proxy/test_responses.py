@@ -1,0 +1,147 @@
+"""What becomes of a backend's answer."""
+import os
+import threading
+
+import pytest
+from harness import chunked, in_turn, replies, sends, wait_until
+
+
+def proxy(weir, backend, settings="", more=""):
+    return weir(f"""upstream app {{ server {backend}; }}
+        server {{ listen @port; location / {{ proxy_pass http://app; {settings} }} {more} }}""")
+
+
+@pytest.mark.parametrize("settings", ["", "proxy_buffering off;", "proxy_max_temp_file_size 0;"])
+@pytest.mark.parametrize("is_chunked", [False, True])
+def test_large_bodies_arrive_whole_on_one_connection(weir, origin, settings, is_chunked):
+    body = os.urandom(4_000_000)
+    backend = origin(replies(body, chunked=is_chunked))
+    client = proxy(weir, backend, settings).connect()
+    assert [client.get("/").body == body for _ in range(3)] == [True] * 3
+    assert len(backend.connections) == 1
+
+
+def test_buffering_frees_the_backend_from_a_slow_client(weir, origin):
+    body, sent = os.urandom(24_000_000), threading.Event()
+
+    def sends_all(request):
+        request.reply(body)
+        sent.set()
+
+    server = proxy(weir, origin(sends_all))
+    client = server.connect(receive_buffer=65536)
+    client.send_request("GET", "/")
+    assert sent.wait(30)
+    server.wait_log("buffered to a temporary file")
+    assert client.response().body == body
+
+
+def test_failing_disk_only_ends_the_buffering(weir, origin):
+    body = os.urandom(16_000_000)
+    server = proxy(weir, origin(replies(body)), "proxy_temp_path @dir/spill;")
+    os.rmdir(f"{server.dir}/spill")
+    client = server.connect(receive_buffer=65536)
+    client.send_request("GET", "/")
+    server.wait_log("buffering an upstream response .* failed")
+    assert client.response().body == body
+
+
+def test_events_are_not_held_back(weir, origin):
+    seen = threading.Event()
+
+    def streams(request):
+        request.send(b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n" + chunked("data: 1\n\n", last=False))
+        seen.wait(30)
+        request.send(chunked("data: 2\n\n"))
+
+    client = proxy(weir, origin(streams)).connect()
+    client.send_request("GET", "/")
+    response = client.read_head()
+    assert response.read_chunk() == b"data: 1\n\n"
+    seen.set()
+    assert response.read_chunk() == b"data: 2\n\n"
+
+
+def test_head_may_grow_to_its_limit(weir, origin):
+    backend = origin(in_turn(*(replies("ok", headers={"Set-Cookie": "c" * size}) for size in (60_000, 70_000))))
+    server = proxy(weir, backend)
+    assert len(server.get("/").headers["Set-Cookie"]) == 60_000
+    assert server.get("/").status == 502
+    server.wait_log("too big header.*proxy_max_header_size")
+
+
+@pytest.mark.any_engine
+def test_ambiguous_framing_is_a_bad_gateway(weir, origin):
+    heads = [b"Content-Length: 2\r\nContent-Length: 3", b"Content-Length: 2\r\nTransfer-Encoding: chunked",
+             b"Content-Length: +2", b"Content-Length : 2", b"Transfer-Encoding: gzip", b"A: b\rContent-Length: 2",
+             b"A: b\r\n folded"]
+    backend = origin(in_turn(*(sends(b"HTTP/1.1 200 OK\r\n" + head + b"\r\n\r\nok") for head in heads),
+                             sends(b"not HTTP"), sends(b"HTTP/1.1 101 Switching Protocols\r\n\r\n")))
+    server = proxy(weir, backend)
+    assert [server.get("/").status for _ in range(len(heads) + 2)] == [502] * (len(heads) + 2)
+
+
+@pytest.mark.parametrize("version", ["1.0", "1.1"])
+@pytest.mark.parametrize("rest", [b"Content-Length: 9\r\n\r\nhalf", b"Transfer-Encoding: chunked\r\n\r\n4\r\nhalf\r\n",
+                                  b"Transfer-Encoding: chunked\r\n\r\n4\r\nhalf\r\nzz\r\n"])
+def test_cut_response_is_not_presented_as_complete(weir, origin, version, rest):
+    server = proxy(weir, origin(sends(b"HTTP/1.1 200 OK\r\n" + rest)))
+    with pytest.raises(ConnectionError):
+        server.get("/", version=version)
+
+
+def test_trailers_and_early_hints(weir, origin):
+    backend = origin(sends(b"HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 103 Early Hints\r\nLink: </a>\r\n\r\n"
+                           b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nok\r\n0\r\nX-Sum: 7\r\n\r\n"))
+    response = proxy(weir, backend, "early_hints 1; proxy_pass_trailers on;").get("/")
+    assert [(hint.status, hint.headers["Link"]) for hint in response.interim] == [(103, "</a>")]
+    assert (response.text, response.trailers["X-Sum"]) == ("ok", "7")
+
+
+@pytest.mark.any_engine
+def test_accel_redirect_and_intercepted_errors(weir, origin):
+    backend = origin(in_turn(replies("", headers={"X-Accel-Redirect": "/private?a=1", "Set-Cookie": "k=v"}),
+                             replies("", headers={"X-Accel-Redirect": "/a/../../etc"}), replies("theirs", 503)))
+    server = proxy(weir, backend, "proxy_intercept_errors on; error_page 503 /private;",
+                   "location /private { internal; return 200 'ours $args'; }")
+    response = server.get("/")
+    assert (response.text, response.headers["Set-Cookie"]) == ("ours a=1", "k=v")
+    assert server.get("/").status == 404
+    response = server.get("/")
+    assert (response.status, response.text) == (503, "ours ")
+
+
+@pytest.mark.any_engine
+def test_redirects_and_cookies_are_made_public(weir, origin):
+    backend = origin(replies("", 302, {"Location": "http://app/next", "Set-Cookie": "a=b; Domain=.app; Path=/in/x; Secure"}))
+    server = proxy(weir, backend, """proxy_cookie_domain app example.com; proxy_cookie_path /in/ /;
+        proxy_cookie_flags a nosecure samesite=lax;""")
+    headers = server.get("/").headers
+    assert headers["Location"] == f"http://localhost:{server.port}/next"
+    assert headers["Set-Cookie"] == "a=b; Domain=.example.com; Path=/x; SameSite=Lax"
+
+
+def test_upgraded_connection_carries_bytes_both_ways(weir, origin):
+    def shouts(request):
+        request.send(b"HTTP/1.1 101 Switching Protocols\r\nUpgrade: shout\r\nConnection: upgrade\r\n\r\nhi")
+        request.send(request.connection.read_all().upper())
+        request.close()
+
+    server = proxy(weir, origin(shouts), "proxy_set_header Upgrade $http_upgrade; proxy_set_header Connection upgrade;")
+    client = server.connect()
+    client.send(b"GET / HTTP/1.1\r\nHost: a\r\nUpgrade: shout\r\nConnection: upgrade\r\n\r\nearly ")
+    assert client.read_head().headers["Upgrade"] == "shout"
+    client.send(b"x" * 500_000)
+    client.half_close()
+    assert client.read_all() == b"hiEARLY " + b"X" * 500_000
+
+
+def test_client_that_leaves_frees_the_backend(weir, origin):
+    backend = origin(lambda request: request.connection.closed())
+    server = proxy(weir, backend)
+    client = server.connect()
+    client.send_request("GET", "/")
+    backend.wait_requests(1)
+    client.close()
+    assert " 499 " in server.wait_lines("logs/access.log", 1)[0]
+    wait_until(lambda: not backend.open_connections, "the backend's connection to close")
