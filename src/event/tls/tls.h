@@ -48,3 +48,8 @@ struct fingerprint tls_plan_identity(const struct tls_plan *plan);
  * plan or its cycle afterwards. A failure, a rejected certificate included, is on_end with EPROTO. */
 void tls_connect(struct conn *conn, const struct tls_plan *plan, const struct addr *peer);
 struct str tls_conn_alpn(const struct conn *conn);
+
+#ifndef WEIR_HAVE_SSL
+#define WEIR_HAVE_SSL 0
+#endif
+bool tls_conn_suits_http2(const struct conn *conn);
