@@ -100,7 +100,9 @@ def test_keepalive_limits(weir):
     client = server.connect()
     assert [client.get("/").headers["Connection"] for _ in range(2)] == ["keep-alive", "close"]
     assert client.closed()
-    assert server.get("/brief").connection.closed()
+    client = server.connect()
+    assert client.get("/brief").headers["Connection"] == "keep-alive"
+    assert client.closed()
 
 
 def test_limit_rate_delivers_everything(weir):
