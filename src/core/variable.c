@@ -143,11 +143,12 @@ static void refuse_unknown(struct conf *cf, const struct variables *registry, co
     }
     ARRAY_FOR(row, &registry->prefixes) {
         struct str prefix = str_c((*row)->name);
-        ssize_t last = str_rfind_char(str_take(name, prefix.len + 1), '_');
-        struct suggestion stem = {str_take(name, (size_t)(last + 1))};
-        suggestion_offer(&stem, prefix);
-        if (stem.best.ptr && stem.distance == 1)
-            suggestion_offer(&suggestion, pool_join(pool, prefix, str_drop(name, stem.typed.len)));
+        for (size_t len = prefix.len - 1; len <= prefix.len + 1 && len < name.len; len++) {
+            struct suggestion stem = {str_take(name, len)};
+            suggestion_offer(&stem, prefix);
+            if (stem.distance == 1 && str_ends(stem.typed, STR("_")))
+                suggestion_offer(&suggestion, pool_join(pool, prefix, str_drop(name, len)));
+        }
     }
     conf_point_at(cf, unknown->first_use);
     conf_error(cf, "unknown \"%s\" variable%s", name.ptr, suggestion_text(&suggestion, pool, "$"));
@@ -180,18 +181,17 @@ static void keep_value(struct context *ctx, unsigned index, struct str value)
 static struct str run_getter(struct context *ctx, const struct variable *variable)
 {
     if (UNLIKELY(ctx->variable_depth >= MAX_DEPTH)) {
-        if (!(ctx->variable_depth & DEPTH_EXCEEDED)) {
-            ctx->variable_depth |= DEPTH_EXCEEDED;
-            log_error(&ctx->log, LEVEL_ERROR, 0, "cycle while evaluating variable \"%s\"", variable->name);
-        }
+        ctx->variable_depth |= DEPTH_EXCEEDED;
         return STR_NULL;
     }
     ctx->variable_depth++;
     struct str value = variable->get(ctx, variable);
     if (LIKELY(--ctx->variable_depth < DEPTH_EXCEEDED))
         return value;
-    if (ctx->variable_depth == DEPTH_EXCEEDED)
+    if (ctx->variable_depth == DEPTH_EXCEEDED) {
+        log_error(&ctx->log, LEVEL_ERROR, 0, "cycle while evaluating variable \"%s\"", variable->name);
         ctx->variable_depth = 0;
+    }
     return STR_NULL;
 }
 
