@@ -3,7 +3,7 @@
 #include "http/core.h"
 #include "http/internal.h"
 #include "http/output.h"
-#include "os/file.h"
+
 #include "os/random.h"
 
 #include <errno.h>
@@ -123,16 +123,10 @@ static void remove_file(void *name)
     unlink(name);
 }
 
-/* With client_body_in_file_only the file has a name, for $request_body_file. */
 static int open_body_file(struct http_request *r)
 {
     const struct http_core_conf *conf = http_settings(r);
 
-    if (conf->client_body_in_file_only == BODY_FILE_OFF) {
-        log_error(&r->ctx.log, LEVEL_WARN, 0, "a client request body is buffered to a temporary file in %s",
-                  conf->client_body_temp_path.ptr);
-        return file_open_unnamed(conf->client_body_temp_path.ptr);
-    }
     uint64_t number;
 
     random_bytes(&number, sizeof number);
@@ -141,8 +135,12 @@ static int open_body_file(struct http_request *r)
     if (fd < 0)
         return -1;
     r->body->file_name = name;
-    if (conf->client_body_in_file_only == BODY_FILE_CLEAN)
+    if (conf->client_body_in_file_only == BODY_FILE_CLEAN) {
         pool_cleanup(r->ctx.pool, remove_file, (void *)(uintptr_t)name.ptr);
+    } else if (conf->client_body_in_file_only == BODY_FILE_OFF) {
+        log_error(&r->ctx.log, LEVEL_WARN, 0, "a client request body is buffered to a temporary file %s", name.ptr);
+        unlink(name.ptr);
+    }
     return fd;
 }
 

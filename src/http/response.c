@@ -122,6 +122,8 @@ bool http_send_head(struct http_request *r)
     }
     r->ctx.status = out->status;
     r->header_only |= r->in.method == METHOD_HEAD || (status_has_no_body(out->status) && !r->is_tunnel);
+    if (out->status == 204)
+        fields_remove(&out->fields, FIELD_CONTENT_TYPE);
     unsigned replacement = http_run_filters(r);
     if (replacement)
         replace_response(r, replacement);
@@ -132,8 +134,7 @@ bool http_send_head(struct http_request *r)
     r->header_only |= status_has_no_body(out->status) && !r->is_tunnel;
     if (out->status < 200 || out->status == 204 || r->is_tunnel)
         out->content_length = LENGTH_UNKNOWN;
-    if (out->status == 204)
-        fields_remove(&out->fields, FIELD_CONTENT_TYPE);
+
     if (!r->parent) {
         complete_head(r);
         if (!r->body->ended && !r->body->reader && !r->is_tunnel)

@@ -83,6 +83,11 @@ static void feed_body(struct body_reader *reader)
         chain_clear(&f->unsent);
     else
         chain_share(&f->unsent, &more);
+    if (f->body_sent && !f->body_lost && !f->r->body->is_whole) {
+        /* It was short enough to keep, so $request_body and error_page can have it too. */
+        chain_share(&f->r->body->whole, &f->unsent);
+        f->r->body->is_whole = true;
+    }
     if (more.len || f->body_sent)
         f->active_protocol->send_body(x, &more, f->body_sent);
     chain_clear(&more);

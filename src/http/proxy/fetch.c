@@ -1,5 +1,6 @@
 /* A fetch's way through the peers: preparing the request, choosing, and trying again. */
 #include "event/tls/tls.h"
+#include "http/core.h"
 #include "http/h2/client.h"
 #include "http/proxy/tries.h"
 
@@ -285,8 +286,11 @@ static bool can_stream_body(const struct fetch *f)
     const struct gateway *gateway = f->gateway;
     const struct http_request *r = f->r;
 
-    return (gateway->streams || !f->conf->request_buffering) && f->conf->pass_request_body && !r->body->is_whole &&
-           !r->body->discarded && !r->body->streamed && !(gateway->needs_length && r->in.content_length < 0) &&
+    bool is_here = r->body->ended && r->body->queue.len <= http_settings(r)->client_body_buffer_size;
+
+    return (gateway->streams || (!f->conf->request_buffering && !is_here)) && f->conf->pass_request_body &&
+           !r->body->is_whole && !r->body->discarded && !r->body->streamed &&
+           !(gateway->needs_length && r->in.content_length < 0) &&
            !(gateway->needs_whole_body && gateway->needs_whole_body(f));
 }
 

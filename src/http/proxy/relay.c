@@ -59,7 +59,8 @@ static void apply_accel_rate(const struct fetch *f)
 static void follow_accel_redirect(struct fetch *f, struct str target)
 {
     const uint64_t kept = FIELD_BIT(FIELD_CONTENT_TYPE) | FIELD_BIT(FIELD_SET_COOKIE) | FIELD_BIT(FIELD_CACHE_CONTROL) |
-                          FIELD_BIT(FIELD_CONTENT_DISPOSITION) | FIELD_BIT(FIELD_EXPIRES);
+                          FIELD_BIT(FIELD_CONTENT_DISPOSITION) | FIELD_BIT(FIELD_EXPIRES) |
+                          FIELD_BIT(FIELD_ACCEPT_RANGES);
     struct http_request *r = f->r;
     struct uri_parts parts;
 
