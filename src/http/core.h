@@ -41,6 +41,8 @@ struct http_core_conf {
 
     /* Handling. */
     bool internal;
+    bool is_forward_proxy; /* a module sets it where clients may name other hosts in absolute targets */
+
     unsigned satisfy; /* enum satisfy */
     uint64_t auth_delay;
     bool log_subrequest;
@@ -116,6 +118,12 @@ unsigned http_unmapped_status(const struct http_request *r);
 struct str http_path_in_root(struct http_request *r, struct str tail, size_t *root_len);
 /* The location whose alias is in force; NULL under root. */
 const struct location *http_alias_location(const struct http_request *r);
+
+/* Whether the request is one that an index file answers. */
+static inline bool http_wants_index(const struct http_request *r)
+{
+    return str_ends(r->uri, STR("/")) && r->in.method & (METHOD_GET | METHOD_HEAD | METHOD_POST);
+}
 
 /* The type for r->uri's extension, or default_type. */
 struct str http_type_of_uri(const struct http_request *r);

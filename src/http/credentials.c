@@ -2,6 +2,7 @@
 #include "http/credentials.h"
 
 #include "core/escape.h"
+#include "http/core.h"
 
 bool http_basic_credentials(const struct http_request *r, enum field_id id, struct credentials *credentials)
 {
@@ -19,4 +20,10 @@ bool http_basic_credentials(const struct http_request *r, enum field_id id, stru
 
     *credentials = (struct credentials){pool_str(r->ctx.pool, user), pool_str(r->ctx.pool, password)};
     return true;
+}
+
+enum field_id http_credentials_field(const struct http_request *r)
+{
+    bool as_proxy = r->in.method == METHOD_CONNECT || (r->in.authority.len && http_settings(r)->is_forward_proxy);
+    return as_proxy ? FIELD_PROXY_AUTHORIZATION : FIELD_AUTHORIZATION;
 }

@@ -11,3 +11,7 @@ struct credentials {
 /* Reads FIELD_AUTHORIZATION or FIELD_PROXY_AUTHORIZATION. Returns false if the field is absent, of another scheme
  * or malformed, or names no user. */
 bool http_basic_credentials(const struct http_request *r, enum field_id id, struct credentials *credentials);
+
+/* FIELD_PROXY_AUTHORIZATION if the client takes weir for its proxy: in a CONNECT, or with an absolute target where
+ * `is_forward_proxy` is set. Otherwise FIELD_AUTHORIZATION. */
+enum field_id http_credentials_field(const struct http_request *r);

@@ -3,8 +3,6 @@
 #include "http/output.h"
 #include "http/status_page.h"
 
-#define REDIRECT_LIMIT 10
-
 struct error_page {
     unsigned status;
     unsigned answer; /* the status that the client gets; 0 for whatever the target answers */
@@ -96,22 +94,19 @@ void http_send_error_page(struct http_request *r, unsigned status)
 {
     if (spoils_connection(status))
         r->keepalive = false;
-    fields_remove(&r->out.fields, FIELD_CONTENT_TYPE);
 
     const struct error_page_conf *conf = http_error_page_conf(r->ctx.scope);
     const struct error_page *page = NULL;
-    if (conf->pages.count && !r->in_error_page && r->redirects < REDIRECT_LIMIT) {
+    if (conf->pages.count && !r->in_error_page) {
         r->in_error_page = !conf->recursive;
         page = page_for(conf, status);
     }
-    if (page) {
-        r->forced_status = http_public_status(status); /* for a $status in the target */
-        follow(r, page);
-    } else if (status == STATUS_CLOSE) {
-        http_abort(r, status);
-    } else {
+    if (!page) {
         http_send_status_page(r, status);
+        return;
     }
+    r->forced_status = http_public_status(status); /* for a $status in the target */
+    follow(r, page);
 }
 
 static const struct directive directives[] = {

@@ -126,14 +126,14 @@ static bool run_reader(struct http_stage *stage, struct chain *in, bool last, st
 /* After the stages that only cut files, such as ranges, and before the first that needs their bytes. */
 static void insert_before_consumers(struct http_request *r, struct http_stage *stage)
 {
-    struct http_stage **place = &r->first_stage;
+    struct http_stage **place = &r->first_stage, *last = r->last_stage;
     while (*place && (*place)->takes_files)
         place = &(*place)->next;
-    if (!*place) {
-        http_add_stage(r, stage);
+    http_add_stage(r, stage);
+    if (*place == stage)
         return;
-    }
-    stage->request = r;
+    last->next = NULL;
+    r->last_stage = last;
     stage->next = *place;
     *place = stage;
 }

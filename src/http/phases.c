@@ -212,7 +212,7 @@ void http_run_phases(struct http_request *r, enum phase phase)
 void http_run_location(struct http_request *r, const struct scope *location)
 {
     r->location = location;
-    context_set_scope(&r->ctx, location);
+    context_set_scope(&r->ctx, http_scope_for_method(location, r->in.method));
     r->phase = PHASE_REWRITE;
     r->step = 0;
     proceed(r);

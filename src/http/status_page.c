@@ -62,11 +62,11 @@ static const char *title_of(unsigned status)
 
 unsigned http_public_status(unsigned status)
 {
-    bool is_private = status == STATUS_CLOSE || (status >= STATUS_HEADER_TOO_LARGE && status <= STATUS_PLAIN_TO_TLS);
+    bool is_private = status >= STATUS_HEADER_TOO_LARGE && status <= STATUS_PLAIN_TO_TLS;
     return is_private ? 400 : status;
 }
 
-static bool agent_has(const struct http_request *r, const char *word)
+bool http_agent_has(const struct http_request *r, const char *word)
 {
     struct str agent = fields_get(&r->in.fields, FIELD_USER_AGENT);
     return agent.len && str_find(agent, str_c(word)) >= 0 && str_find(agent, STR("Opera")) < 0;
@@ -76,7 +76,7 @@ static bool agent_has(const struct http_request *r, const char *word)
 static bool wants_padding(const struct http_request *r, unsigned status)
 {
     return status >= 400 && http_status_page_conf(r->ctx.scope)->msie_padding &&
-           (agent_has(r, "MSIE ") || (agent_has(r, "Chrome/") && !agent_has(r, "Gecko/")));
+           (http_agent_has(r, "MSIE ") || (http_agent_has(r, "Chrome/") && !http_agent_has(r, "Gecko/")));
 }
 
 static void write_page(struct text *page, struct http_request *r, unsigned status)
@@ -100,7 +100,7 @@ static void write_page(struct text *page, struct http_request *r, unsigned statu
 static bool wants_refresh(const struct http_request *r, unsigned status)
 {
     return (status == 301 || status == 302) && http_status_page_conf(r->ctx.scope)->msie_refresh &&
-           fields_has(&r->out.fields, FIELD_LOCATION) && agent_has(r, "MSIE ");
+           fields_has(&r->out.fields, FIELD_LOCATION) && http_agent_has(r, "MSIE ");
 }
 
 /* Moves the Location field into the page. */

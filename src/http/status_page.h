@@ -8,3 +8,6 @@ unsigned http_public_status(unsigned status);
 
 /* Answers with the page for `status`, or with an empty body if it has none. */
 void http_send_status_page(struct http_request *r, unsigned status);
+
+/* Whether User-Agent has `word`, and is not Opera posing as another browser. */
+bool http_agent_has(const struct http_request *r, const char *word);

@@ -38,7 +38,7 @@ static int redirect_to(struct http_request *r, struct str uri)
 
 static int find_index(struct http_request *r)
 {
-    if (!str_ends(r->uri, STR("/")) || !(r->in.method & (METHOD_GET | METHOD_HEAD | METHOD_POST)))
+    if (!http_wants_index(r))
         return STEP_NEXT;
     struct str directory = STR_NULL;
     ARRAY_FOR(entry, &http_index_conf(r->ctx.scope)->names) {

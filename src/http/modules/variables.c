@@ -121,7 +121,7 @@ static struct str get_content_length(struct context *ctx, const struct variable 
 static struct str get_remote_user(struct context *ctx, const struct variable *variable)
 {
     const struct http_request *r = http_request_of(ctx);
-    enum field_id id = r->in.method == METHOD_CONNECT ? FIELD_PROXY_AUTHORIZATION : FIELD_AUTHORIZATION;
+    enum field_id id = http_credentials_field(r);
     struct credentials credentials;
     return http_basic_credentials(r, id, &credentials) ? credentials.user : STR_NULL;
 }
