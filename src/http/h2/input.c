@@ -139,6 +139,10 @@ static size_t take_frame(struct h2_session *session, struct str data)
     if (data.len < H2_FRAME_HEAD_SIZE)
         return 0;
     struct h2_frame_head head = h2_frame_head_of(data.ptr);
+        if (!session->greeted && str_starts(data, STR("HTTP/1."))) {
+        h2_session_fail(session, NGHTTP2_PROTOCOL_ERROR, "sent an HTTP/1 response, so it does not speak HTTP/2");
+        return 0;
+    }
     if (head.length > H2_FRAME_SIZE) {
         h2_session_fail(session, NGHTTP2_FRAME_SIZE_ERROR, "sent too large http2 frame: %u", head.length);
         return 0;
