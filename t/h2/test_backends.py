@@ -60,6 +60,18 @@ def test_the_request_head(proxy):
     assert (request.text, peer.settings[WINDOW]) == ("body", 1024)
 
 
+@pytest.mark.any_engine
+def test_request_trailers_are_passed_on(proxy):
+    server, backend = proxy("proxy_request_buffering off;")
+    client = server.client()
+    stream = client.begin("/", "POST", end=False)
+    peer = backend.accept()
+    request = peer.request()
+    client.send_data(stream, "body")
+    client.send_fields(stream, {"x-check": "7", "content-length": "1"}, end=True)
+    assert (peer.finish(request).text, list(request.trailers.items())) == ("body", [("x-check", "7")])
+
+
 @pytest.mark.parametrize("directive, settings", [("", {MAX_STREAMS: 2}), ("proxy_http2_max_concurrent_streams 2;", {})])
 def test_requests_beyond_a_stream_limit_get_another_connection(proxy, directive, settings):
     server, backend = proxy(directive)

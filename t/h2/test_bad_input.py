@@ -82,9 +82,7 @@ def opened(client):
 
 FLOODS = {
     "resets": resets,
-    "provoked resets": lambda client: b"".join(
-        client.encode(number, request_fields("/upload", "POST")) + frame(WINDOW_UPDATE, 0, number, words(2**31 - 1))
-        for number in range(1, 1000, 2)),
+    
     "pings": lambda _: frame(PING, payload=bytes(8)) * 5000,
     "settings": lambda _: frame(SETTINGS) * 5000,
     "priorities": lambda _: frame(PRIORITY, 0, 1, bytes(5)) * 5000,
@@ -111,6 +109,17 @@ def test_floods_end_their_connection_while_others_are_served(site, origin):
         assert client.wait_goaway() == ENHANCE_YOUR_CALM, name
         client.connection.close()
     assert "http2 flood detected" in server.log
+
+
+@pytest.mark.any_engine
+def test_resets_that_a_client_provokes_count_too(site, origin):
+    client = site(f"location / {{ proxy_pass http://{origin()}; }}").client()
+    while not client.goaway:
+        streams = [client.new_stream() for _ in range(50)]
+        client.connection.send(b"".join(client.encode(stream.id, request_fields("/", "POST")) +
+                                        frame(WINDOW_UPDATE, 0, stream.id, words(2**31 - 1)) for stream in streams))
+        client.until(lambda: client.goaway or streams[-1].reset)
+    assert client.goaway[1] == ENHANCE_YOUR_CALM
 
 
 @pytest.mark.any_engine

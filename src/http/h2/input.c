@@ -139,7 +139,7 @@ static size_t take_frame(struct h2_session *session, struct str data)
     if (data.len < H2_FRAME_HEAD_SIZE)
         return 0;
     struct h2_frame_head head = h2_frame_head_of(data.ptr);
-        if (!session->greeted && str_starts(data, STR("HTTP/1."))) {
+    if (!session->greeted && str_starts(data, STR("HTTP/1."))) {
         h2_session_fail(session, NGHTTP2_PROTOCOL_ERROR, "sent an HTTP/1 response, so it does not speak HTTP/2");
         return 0;
     }

@@ -114,7 +114,7 @@ static uint32_t reason_to_refuse(struct h2_server *server, const nghttp2_frame *
         return NGHTTP2_REFUSED_STREAM;
     if (is_late)
         return NGHTTP2_PROTOCOL_ERROR;
-    if (!server->session.acknowledged && !(frame->hd.flags & NGHTTP2_FLAG_END_STREAM) &&
+    if (!server->session.acknowledged && !(frame->hd.flags & NGHTTP2_FLAG_END_STREAM) && !server->windows_are_fixed &&
         server->stream_window < NGHTTP2_INITIAL_WINDOW_SIZE) {
         client_log(server->client, LEVEL_INFO, 0, ACTION,
                    "client sent stream with data before settings were acknowledged");

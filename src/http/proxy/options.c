@@ -150,6 +150,9 @@ static void finish_scope(struct conf *cf)
     struct fetch_conf *conf = conf_edit(cf, cf->scope, http_fetch_slot + cf->variant);
 
     derive_hidden(cf, conf);
+    if (!(BUFFERED & ONLY(cf->variant))) /* these prefixes have no directives to say otherwise */
+        conf->pass_request_headers = conf->pass_request_body = true;
+
     conf->keepalive = (struct keepalive){conf->keepalive.connections, false, 1000, (uint64_t)3600 * 1000, 60000};
     if (!conf->temp_path.ptr && temp_paths[cf->variant])
         conf->temp_path = conf_prefix_path(cf, str_c(temp_paths[cf->variant]));
