@@ -169,11 +169,7 @@ struct limit_record *limit_record_find(const struct limit_place *place)
 
 struct limit_record *limit_record_oldest(const struct limit_place *place)
 {
-    LIST_FOR(record, &place->shard->by_use, struct limit_record, link) {
-        if (!record->holds)
-            return record;
-    }
-    return NULL;
+    return LIST_FIRST_ITEM(&place->shard->by_use, struct limit_record, link);
 }
 
 /* Two go for one, so that a zone whose size was lowered shrinks. A shard with nothing to drop overdraws by one. */

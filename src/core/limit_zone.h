@@ -24,7 +24,7 @@ struct limit_zone {
     struct str name;
     const struct template *key; /* NULL until declared */
     size_t size;
-    uint64_t rate; /* limit_req: thousandths of a request per second */
+    uint64_t rate; /* limit_req: requests per minute */
     const struct conf_node *first_use;
     struct limit_store *store;
 };
@@ -48,9 +48,9 @@ uint64_t limit_zone_total(const struct limit_zone *zone, enum limit_outcome outc
 
 struct limit_record {
     struct link link;
-    uint64_t amount; /* connections; or requests beyond the rate, in thousandths */
+    uint64_t amount; /* connections; or the level of limit_req's bucket */
     uint64_t time;   /* for limit_req */
-    unsigned holds;  /* a record that is held is not evicted */
+    
     uint8_t key_len;
     char key[];
 };
@@ -73,6 +73,6 @@ struct limit_record *limit_record_find(const struct limit_place *place);
 /* A zeroed record for a key that has none. If the zone is full, `evict` drops the least recently used records;
  * otherwise the result is NULL. */
 struct limit_record *limit_record_add(const struct limit_place *place, bool evict);
-/* The least recently used record near this place that nobody holds, or NULL. */
+/* The least recently used record in the same part of the zone, or NULL. */
 struct limit_record *limit_record_oldest(const struct limit_place *place);
 void limit_record_remove(const struct limit_place *place, struct limit_record *record);

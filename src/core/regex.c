@@ -66,7 +66,7 @@ const struct regex *regex_compile_in(struct pool *pool, struct str pattern, bool
 }
 
 /* An entry of PCRE2's name table is the group's number in two bytes, then its name. */
-static bool declare_names(struct conf *cf, struct regex *regex)
+struct str regex_group_name(const struct regex *regex, unsigned group)
 {
     uint32_t count = 0, entry_size = 0;
     PCRE2_SPTR entry = NULL;
@@ -74,10 +74,22 @@ static bool declare_names(struct conf *cf, struct regex *regex)
     pcre2_pattern_info(regex->code, PCRE2_INFO_NAMEENTRYSIZE, &entry_size);
     pcre2_pattern_info(regex->code, PCRE2_INFO_NAMETABLE, &entry);
     for (; count; count--, entry += entry_size) {
-        const struct variable *variable = variable_declare(cf, str_c((const char *)entry + 2), 0, NULL, NULL);
+        if (((unsigned)entry[0] << 8 | entry[1]) == group)
+            return str_c((const char *)entry + 2);
+    }
+    return STR_NULL;
+}
+
+static bool declare_names(struct conf *cf, struct regex *regex)
+{
+    for (unsigned group = 1; group <= regex->group_count; group++) {
+        struct str name = regex_group_name(regex, group);
+        if (!name.ptr)
+            continue;
+        const struct variable *variable = variable_declare(cf, name, 0, NULL, NULL);
         if (!variable)
             return false;
-        *ARRAY_PUSH(cf->pool, &regex->names) = (struct named_group){(unsigned)entry[0] << 8 | entry[1], variable};
+        *ARRAY_PUSH(cf->pool, &regex->names) = (struct named_group){group, variable};
     }
     return true;
 }

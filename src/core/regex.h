@@ -12,6 +12,8 @@ const struct regex *regex_compile_in(struct pool *pool, struct str pattern, bool
 
 struct str regex_pattern(const struct regex *regex);
 unsigned regex_group_count(const struct regex *regex);
+/* Absent if the group has no name. */
+struct str regex_group_name(const struct regex *regex, unsigned group);
 
 enum regex_result {
     REGEX_FAILED = -1, /* a match limit was reached, and logged: fail the request, since a rule went unchecked */

@@ -141,6 +141,8 @@ conf_setter http_set_types;
     }
 /* Whether the response's Content-Type, without parameters, is one of them. */
 bool http_types_match(const struct http_types *types, const struct http_request *r);
+/* The same, and there is a body, not compressed, for a filter to edit. */
+bool http_body_is_editable(const struct http_request *r, const struct http_types *types);
 
 /* Whether error_page has an entry for `status`. */
 bool http_has_error_page(const struct http_request *r, unsigned status);

@@ -99,6 +99,12 @@ bool http_types_match(const struct http_types *types, const struct http_request 
     return str_ieq(type, STR("text/html")) || get_ignoring_case(&types->names, type);
 }
 
+bool http_body_is_editable(const struct http_request *r, const struct http_types *types)
+{
+    return r->out.content_length != 0 && !r->is_tunnel && !fields_get(&r->out.fields, FIELD_CONTENT_ENCODING).len &&
+           http_types_match(types, r);
+}
+
 static const struct directive directives[] = {
     {"types", IN_HTTP_ANY, CONF_CUSTOM(struct types_conf, by_extension, set_types, 0, 0, "", CONF_BLOCK | CONF_REPEAT),
      NULL,

@@ -1,6 +1,7 @@
 /* Runs the rewrite module's scripts. */
 #include "http/modules/rewrite/rewrite.h"
 #include "http/modules/rewrite/script.h"
+#include "http/open_file.h"
 #include "http/output.h"
 
 #include <errno.h>
@@ -54,25 +55,20 @@ static enum regex_result match(const struct run *run, const struct regex *regex,
 
 static bool test_file(struct http_request *r, char test, struct str name)
 {
-    struct str path = pool_str(r->ctx.pool, name);
-    struct stat status;
-    if (str_find_char(path, '\0') >= 0)
+    if (!name.len || str_find_char(name, '\0') >= 0)
         return false;
-    if (stat(path.ptr, &status) != 0) {
-        if (errno != ENOENT && errno != ENOTDIR && errno != ENAMETOOLONG)
+    struct str path = pool_join(r->ctx.pool, str_c(name.ptr[0] == '/' ? "" : r->ctx.cycle->options->prefix), name);
+    enum file_kind kind;
+    if (!http_test_file(r, path, &kind)) {
+        if (!file_error_is_absence(errno))
             log_error(&r->ctx.log, LEVEL_CRIT, errno, "stat() \"%s\" failed", path.ptr);
         return false;
     }
-    switch (test) {
-    case 'f':
-        return S_ISREG(status.st_mode);
-    case 'd':
-        return S_ISDIR(status.st_mode);
-    case 'x':
-        return status.st_mode & S_IXUSR;
-    default:
-        return S_ISREG(status.st_mode) || S_ISDIR(status.st_mode);
-    }
+
+    struct stat status;
+    if (test == 'x')
+        return stat(path.ptr, &status) == 0 && status.st_mode & S_IXUSR;
+    return test == 'e' ? kind != FILE_SPECIAL : kind == (test == 'f' ? FILE_REGULAR : FILE_DIRECTORY);
 }
 
 /* Returns false if the condition could not be evaluated. */
