@@ -50,7 +50,7 @@ struct limit_record {
     struct link link;
     uint64_t amount; /* connections; or the level of limit_req's bucket */
     uint64_t time;   /* for limit_req */
-    
+
     uint8_t key_len;
     char key[];
 };

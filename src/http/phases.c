@@ -123,6 +123,8 @@ static bool deny(struct http_request *r, unsigned status)
 {
     uint64_t delay = http_settings(r)->auth_delay;
 
+    if (status == 403)
+        log_error(&r->ctx.log, LEVEL_ERROR, 0, "access forbidden by rule");
     if (!delay || (status != 401 && status != 407))
         return refuse(r, status);
     log_error(&r->ctx.log, LEVEL_INFO, 0, "delaying unauthorized request");

@@ -22,7 +22,9 @@ static int check_address(struct context *ctx)
             continue;
         if (rule->allows)
             return STEP_ALLOW;
-        log_error(&ctx->log, LEVEL_ERROR, 0, "access forbidden by rule");
+        /* HTTP logs it once "satisfy" has had its say. */
+        if (ctx->realm == REALM_STREAM)
+            log_error(&ctx->log, LEVEL_ERROR, 0, "access forbidden by rule");
         return 403;
     }
     return STEP_NEXT;

@@ -81,9 +81,9 @@ static int filter(struct http_request *r)
         else
             log_error(&r->ctx.log, LEVEL_ERROR, 0, NO_MAP, STR_ARG(source), STR_ARG(wanted));
     }
-    fields_set(&r->out.fields, r->ctx.pool, FIELD_CONTENT_TYPE,
-               pool_printf(r->ctx.pool, "%.*s; charset=%.*s%.*s", STR_ARG(type.before), STR_ARG(wanted),
-                           STR_ARG(type.after)));
+    fields_set(
+        &r->out.fields, r->ctx.pool, FIELD_CONTENT_TYPE,
+        pool_printf(r->ctx.pool, "%.*s; charset=%.*s%.*s", STR_ARG(type.before), STR_ARG(wanted), STR_ARG(type.after)));
     return 0;
 }
 

@@ -58,7 +58,8 @@ static void close_codec(struct codec *codec)
 
 static enum codec_result step(struct codec *codec, struct codec_io *io, enum codec_mode mode)
 {
-    static const int flushes[] = {[CODEC_CONTINUE] = Z_NO_FLUSH, [CODEC_FLUSH] = Z_SYNC_FLUSH, [CODEC_FINISH] = Z_FINISH};
+    static const int flushes[] = {
+        [CODEC_CONTINUE] = Z_NO_FLUSH, [CODEC_FLUSH] = Z_SYNC_FLUSH, [CODEC_FINISH] = Z_FINISH};
     z_stream *stream = &codec->stream;
     stream->next_in = (const Bytef *)io->in.ptr;
     stream->avail_in = (uInt)io->in.len;

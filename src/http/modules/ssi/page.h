@@ -40,8 +40,8 @@ struct ssi_page {
     struct str error_message, time_format;
     struct str captures[SSI_CAPTURES];
     struct ssi_branch branches[SSI_DEEPEST_IF];
-    unsigned depth;      /* of "if"; beyond SSI_DEEPEST_IF nothing is sent */
-    unsigned stub_depth; /* how many stubs this page lies inside */
+    unsigned depth;        /* of "if"; beyond SSI_DEEPEST_IF nothing is sent */
+    unsigned stub_depth;   /* how many stubs this page lies inside */
     struct str block_name; /* of the block being recorded, or absent */
     struct text block;
     struct ssi_include *awaited;
