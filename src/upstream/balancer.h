@@ -4,6 +4,8 @@
 #include "core/template.h"
 #include "upstream/roster.h"
 
+#define IN_GROUP (IN_UPSTREAM | IN_STREAM_UPSTREAM)
+
 /* How often a balancer draws again before it leaves the pick to round robin. */
 #define BALANCER_MAX_REDRAWS 20
 

@@ -5,7 +5,6 @@
 #include "core/state.h"
 #include "upstream/variables.h"
 
-#define IN_GROUP (IN_UPSTREAM | IN_STREAM_UPSTREAM)
 #define HTTP_PORT 80
 #define DEFAULT_QUEUE_TIMEOUT 60000
 #define MIN_ZONE_SIZE ((int64_t)32 * 1024)

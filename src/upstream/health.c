@@ -11,7 +11,7 @@ static bool has_failed_too_often(const struct seat *seat)
     return seat->server->max_fails && seat->peer->health.fails >= seat->server->max_fails;
 }
 
-static enum probe_verdict worst_verdict(const struct roster *roster, const struct peer *peer)
+enum probe_verdict health_verdict(const struct roster *roster, const struct peer *peer)
 {
     enum probe_verdict worst = VERDICT_HEALTHY;
     for (size_t i = 0; i < roster->settings.probes.count; i++)
@@ -77,7 +77,7 @@ static void end_outage(const struct roster *roster, struct peer *peer, const str
 void health_review(struct roster *roster, struct seat *seat, const struct log *log)
 {
     struct peer *peer = seat->peer;
-    enum probe_verdict verdict = worst_verdict(roster, peer);
+    enum probe_verdict verdict = health_verdict(roster, peer);
     bool is_unhealthy = peer->health.has_fallen || verdict == VERDICT_UNHEALTHY;
     bool is_ill = is_unhealthy || has_failed_too_often(seat);
     if (is_ill && !peer->health.ill_since)
@@ -103,7 +103,7 @@ static void forgive(const struct roster *roster, struct seat *seat)
     if (roster->count == 1 || !seat->server->backs_off)
         peer->health.backoff_until = 0;
     if (peer->health.ill_since && !peer->health.has_fallen && !has_failed_too_often(seat) &&
-        worst_verdict(roster, peer) != VERDICT_UNHEALTHY)
+        health_verdict(roster, peer) != VERDICT_UNHEALTHY)
         snprintf(peer->reason, sizeof(peer->reason), "its settings have changed");
 }
 
@@ -214,7 +214,7 @@ void health_worked(struct roster *roster, struct seat *seat, const struct log *l
     /* Successes clear the count only once a whole fail_timeout has passed without a failure. */
     if (health->failed_at < health->window_start) {
         health->fails = 0;
-        if (!health->has_fallen && worst_verdict(roster, peer) != VERDICT_UNHEALTHY)
+        if (!health->has_fallen && health_verdict(roster, peer) != VERDICT_UNHEALTHY)
             snprintf(peer->reason, sizeof(peer->reason), "it has answered");
     }
     health_review(roster, seat, log);
@@ -236,7 +236,7 @@ struct probe_score *health_carry_scores(const struct roster *roster, const struc
     if (!rules->count)
         return NULL;
     struct probe_score *scores = memory_zeroed(rules->count * sizeof(*scores));
-    bool is_proven = before && worst_verdict(old, before) == VERDICT_HEALTHY;
+    bool is_proven = before && health_verdict(old, before) == VERDICT_HEALTHY;
     for (size_t i = 0; i < rules->count; i++) {
         scores[i].verdict = is_proven ? VERDICT_HEALTHY : VERDICT_CHECKING;
         for (size_t k = 0; before && k < old->settings.probes.count; k++) {

@@ -9,6 +9,9 @@ static inline uint64_t time_since(uint64_t then)
     return clock_now() > then ? clock_now() - then : 0;
 }
 
+/* The worst that any probe says of the peer. */
+enum probe_verdict health_verdict(const struct roster *roster, const struct peer *peer);
+
 /* Works out the seat's condition and share anew. `log` is told if its health has changed. */
 void health_review(struct roster *roster, struct seat *seat, const struct log *log);
 void health_review_all(struct roster *roster);

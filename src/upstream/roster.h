@@ -14,6 +14,7 @@
 #define FULL_SHARE 1024
 /* The primary peers, the backups, and further SRV priorities. */
 #define ROSTER_MAX_TIERS 8
+#define PEER_REASON_SIZE 192
 
 enum probe_verdict { VERDICT_HEALTHY, VERDICT_CHECKING, VERDICT_UNHEALTHY };
 
@@ -58,7 +59,7 @@ struct peer {
     struct peer_statistics statistics;
     struct peer_timing timing;
     struct probe_score *scores; /* one for each of the roster's probes */
-    char reason[160];
+    char reason[PEER_REASON_SIZE];
 
     /* These never change, and need no lock. */
     uint64_t serial;

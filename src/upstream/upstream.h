@@ -100,7 +100,7 @@ void attempt_begin_direct(struct attempt *attempt, struct context *ctx, struct u
 void attempt_next(struct attempt *attempt);
 /* Whether a peer other than those tried might be left. */
 bool attempt_has_more(const struct attempt *attempt);
-/* After a try that could not connect has been released: if its name has an untried address of the other IP family,
+/* When a try could not connect: if its name has an untried address of the other IP family,
  * makes that the next pick and returns true. That is the same server, so *_next_upstream need not allow it. */
 bool attempt_fall_back(struct attempt *attempt);
 /* The peer has answered acceptably, and is still active. Sticky sessions are learned and set here.

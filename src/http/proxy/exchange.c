@@ -139,6 +139,16 @@ void exchange_progress(struct exchange *x)
         keep_time(x->fetch);
 }
 
+PRINTF(3, 0) static void note_problem(struct exchange *x, int error, const char *format, va_list args)
+{
+    struct text problem = TEXT_IN(x->ctx->pool);
+
+    text_vprintf(&problem, format, args);
+    if (error)
+        text_printf(&problem, " (%d: %s)", error, strerror(error));
+    x->fetch->problem = text_str(&problem);
+}
+
 void exchange_fail(struct exchange *x, enum failure_kind kind, int error, const char *format, ...)
 {
     bool is_routine = kind == FAILURE_REFUSED || (kind == FAILURE_ERROR && x->reused && !x->bytes_received);
@@ -147,7 +157,10 @@ void exchange_fail(struct exchange *x, enum failure_kind kind, int error, const 
     if (x->closed)
         return;
     va_start(args, format);
-    log_verror(&x->ctx->log, is_routine ? LEVEL_WARN : LEVEL_ERROR, error, format, args);
+    if (x->fetch->only)
+        note_problem(x, error, format, args);
+    else
+        log_verror(&x->ctx->log, is_routine ? LEVEL_WARN : LEVEL_ERROR, error, format, args);
     va_end(args);
     fetch_try_failed(x->fetch, kind);
 }

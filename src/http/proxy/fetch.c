@@ -108,7 +108,8 @@ static void try_again(struct fetch *f, enum try_outcome outcome)
 static void fail_try(struct fetch *f, enum try_outcome outcome, unsigned status, unsigned condition)
 {
     f->attempt.try->status = status;
-    if (may_go_on(f, condition))
+    if (may_go_on(f, condition) ||
+        (outcome == TRY_FAILED && !f->connected && !f->body_lost && attempt_fall_back(&f->attempt)))
         try_again(f, outcome);
     else
         give_up(f, outcome, status, condition);
@@ -184,7 +185,10 @@ static const struct backend_protocol *protocol_for(const struct fetch *f, const 
 
 static bool plan_connection(struct fetch *f, struct exchange *x, const struct destination *destination)
 {
+    /* A probe shares no connection, so that it tests that the peer accepts new ones. */
+    static const struct keepalive no_keepalive;
     const struct upstream *group = f->attempt.group;
+
     bool is_serial = f->active_protocol == &serial_protocol;
 
     f->uses_tls = f->pass.tls || (destination->tls && f->gateway->kind <= BACKEND_UWSGI);
@@ -202,8 +206,8 @@ static bool plan_connection(struct fetch *f, struct exchange *x, const struct de
         if (!x->dial.tls)
             return false;
     }
-    x->keepalive = group && group->scope ? &group->keepalive : &f->conf->keepalive;
-    x->group = group ? group->identity : 0;
+    x->keepalive = f->only ? &no_keepalive : group && group->scope ? &group->keepalive : &f->conf->keepalive;
+    x->group = f->only ? f->r->ctx.client->number : group ? group->identity : 0;
     x->key = dial_key(&x->dial, x->group + (x->keepalive->local ? x->ctx->scope->identity * 31 : 0) +
                                     (uint64_t)f->gateway->kind * 2 + is_serial);
     return true;

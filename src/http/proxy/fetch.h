@@ -161,8 +161,9 @@ struct fetch {
 
     const struct response_head *response; /* as the backend sent it; the cache sets it for a hit */
     const struct fields *trailers;
-    struct str cookie; /* a Set-Cookie value from sticky sessions, or absent */
-    bool takes_pipes;  /* the sink's say; it may change at any time */
+    struct str cookie;  /* a Set-Cookie value from sticky sessions, or absent */
+    struct str problem; /* with `only`: what went wrong, which is not logged */
+    bool takes_pipes;   /* the sink's say; it may change at any time */
     bool finished;
 
     /* The rest is for src/http/proxy/. */
