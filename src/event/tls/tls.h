@@ -48,8 +48,22 @@ struct fingerprint tls_plan_identity(const struct tls_plan *plan);
  * plan or its cycle afterwards. A failure, a rejected certificate included, is on_end with EPROTO. */
 void tls_connect(struct conn *conn, const struct tls_plan *plan, const struct addr *peer);
 struct str tls_conn_alpn(const struct conn *conn);
-
-#ifndef WEIR_HAVE_SSL
-#define WEIR_HAVE_SSL 0
-#endif
+/* After a handshake in either role: whether its version and cipher are off HTTP/2's block list. */
 bool tls_conn_suits_http2(const struct conn *conn);
+
+/* The certificates that a cycle has loaded, each once. Those named by variables are not among them. */
+struct tls_expiry {
+    struct str path, subject;
+    time_t not_after;
+};
+
+typedef ARRAY(struct tls_expiry) tls_expiry_array;
+const tls_expiry_array *tls_expiries(const struct cycle *cycle);
+
+/* Handshakes with clients, over all loops. Any thread may call. */
+struct tls_totals {
+    uint64_t handshakes; /* completed, the resumed ones included */
+    uint64_t resumed, failed;
+};
+
+struct tls_totals tls_totals(void);
