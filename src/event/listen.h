@@ -18,6 +18,9 @@ struct service {
      * has gone or the worker quits; it takes over `fd`, and may keep serving the sessions it has. */
     void *(*open_datagrams)(int fd, struct listener *listener);
     void (*close_datagrams)(void *state);
+    /* For TLS: a context with no request or session behind it, in which the variables that name a certificate are
+     * evaluated. context_close() ends it. */
+    struct context *(*open_context)(struct cycle *cycle, const struct scope *server, struct client *client);
 };
 
 /* One address that `listen` directives name, in one cycle. */

@@ -133,9 +133,15 @@ static void on_connection(int fd, struct client *client, const struct binding *b
     timer_set(&greeting->conn->timer, conf->client_header_timeout);
 }
 
+static struct context *open_context(struct cycle *cycle, const struct scope *server, struct client *client)
+{
+    return &http_request_open(cycle, client, server)->ctx;
+}
+
 static void register_service(struct conf *cf)
 {
-    static const struct service service = {.name = "http", .on_connection = on_connection};
+    static const struct service service = {
+        .name = "http", .on_connection = on_connection, .open_context = open_context};
 
     listen_register(cf, REALM_HTTP, SOCK_STREAM, &service);
 }

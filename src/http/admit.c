@@ -34,7 +34,7 @@ static void choose_server(struct http_request *r, struct str name)
 struct http_request *http_request_create(struct client *client, const struct binding *binding,
                                          const struct http_transport *transport, void *stream)
 {
-    struct http_request *r = http_request_open(client, binding->default_server);
+    struct http_request *r = http_request_open(cycle_current, client, binding->default_server);
 
     r->binding = binding;
     r->transport = transport;

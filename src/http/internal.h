@@ -13,7 +13,7 @@ struct http_conf {
 MODULE_CONF(http, struct http_conf)
 
 /* A main request in cycle_current, on `server`. */
-struct http_request *http_request_open(struct client *client, const struct scope *server);
+struct http_request *http_request_open(struct cycle *cycle, struct client *client, const struct scope *server);
 /* What main requests and subrequests both start with. */
 void http_request_init(struct http_request *r);
 /* Runs the hooks and the log phase, tells the transport, and lets the memory go. */

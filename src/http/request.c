@@ -74,12 +74,12 @@ void http_request_init(struct http_request *r)
     http_hold(r);
 }
 
-struct http_request *http_request_open(struct client *client, const struct scope *server)
+struct http_request *http_request_open(struct cycle *cycle, struct client *client, const struct scope *server)
 {
     struct pool *pool = pool_create();
     struct http_request *r = POOL_NEW(pool, struct http_request);
 
-    context_open(&r->ctx, pool, cycle_current, server, client);
+    context_open(&r->ctx, pool, cycle, server, client);
     r->ctx.abort = abort_family;
     r->main = r;
     r->release.run = free_request;

@@ -213,7 +213,7 @@ struct http_request *http_request_detached(const struct scope *scope, struct str
 
     while (server->level != IN_SERVER && server->parent)
         server = server->parent;
-    struct http_request *r = http_request_open(client, server);
+    struct http_request *r = http_request_open(cycle_current, client, server);
 
     client_release(client);
     r->location = scope;

@@ -105,6 +105,14 @@ void tls_connect_prepare(SSL_CTX *ctx, const struct proxy_ssl_conf *conf)
         SSL_CTX_set_psk_client_callback(ctx, give_psk);
 }
 
+static const char *with_hint(const struct backend_link *backend, struct text *reason)
+{
+    if (!backend->sends_name)
+        text_printf(reason, "; no server name was sent, and the backend may need \"%sssl_server_name on\"",
+                    backend->prefix);
+    return text_str(reason).ptr;
+}
+
 static void fail_handshake(struct backend_link *backend, const char *reason)
 {
     struct tls_link *link = &backend->link;
@@ -118,11 +126,9 @@ static void fail_handshake(struct backend_link *backend, const char *reason)
                     X509_verify_cert_error_string(verdict));
     else
         text_add(&text, str_c(reason));
-    if (!backend->sends_name)
-        text_printf(&text, "; no server name was sent, and the backend may need \"%sssl_server_name on\"",
-                    backend->prefix);
+
     lru_remove(&sessions, session_key(backend));
-    tls_link_fail(link, "%s", text_str(&text).ptr);
+    tls_link_fail(link, "%s", with_hint(backend, &text));
 }
 
 /* A cipher without authentication would otherwise get around verification. */
@@ -143,14 +149,21 @@ static void shake(struct backend_link *backend)
     } else if (result > 0 && is_anonymous(backend)) {
         fail_handshake(backend, "upstream sent no SSL certificate");
     } else if (result > 0) {
+        tls_link_explain(link, NULL);
         tls_link_forget_cycle(link);
         conn_ready(link->conn);
     }
 }
 
+/* The layer does not hear of a close or a reset, so it explains one in advance. */
 static void start(struct conn *conn)
 {
-    shake(backend_of(conn->layer));
+    struct backend_link *backend = backend_of(conn->layer);
+    char buffer[192];
+    struct text reason = TEXT_ON(buffer, NULL);
+    text_add(&reason, STR("peer closed connection in SSL handshake"));
+    tls_link_explain(&backend->link, with_hint(backend, &reason));
+    shake(backend);
 }
 
 static void decode(struct conn *conn, struct str wire)

@@ -133,9 +133,10 @@ static bool run_command(struct conf *cf, SSL_CONF_CTX *commands, const struct co
     struct str value = node->args[1];
     int type = SSL_CONF_cmd_value_type(commands, name);
     conf_point_at(cf, node);
-    int result = type == SSL_CONF_TYPE_FILE
-                     ? run_with_file(cf, commands, name, value)
-                     : SSL_CONF_cmd(commands, name, (type == SSL_CONF_TYPE_DIR ? conf_file_path(cf, value) : value).ptr);
+    int result =
+        type == SSL_CONF_TYPE_FILE
+            ? run_with_file(cf, commands, name, value)
+            : SSL_CONF_cmd(commands, name, (type == SSL_CONF_TYPE_DIR ? conf_file_path(cf, value) : value).ptr);
     return result > 0 ||
            conf_error(cf, "SSL_CONF_cmd(\"%s\", \"%s\") failed (%s)", name, value.ptr, tls_take_error().text);
 }

@@ -21,7 +21,7 @@ struct object_cache {
 /* A certificate with its chain, or a key. */
 struct object {
     X509 *certificate;
-    STACK_OF(X509) *chain;
+    STACK_OF(X509) * chain;
     EVP_PKEY *key;
     struct tls_digest digest;
 };

@@ -81,8 +81,7 @@ void tls_link_free(struct tls_link *link)
     /* Or OpenSSL takes a plain TCP close for an attack, and spoils the session. */
     SSL_set_shutdown(link->ssl, SSL_SENT_SHUTDOWN | SSL_RECEIVED_SHUTDOWN);
     SSL_free(link->ssl);
-    chain_clear(&link->layer.wire);
-    free((char *)link->layer.failure);
+    tls_link_explain(link, NULL);
 }
 
 struct tls_link *tls_link_of(const SSL *ssl)
@@ -116,16 +115,21 @@ bool tls_conn_suits_http2(const struct conn *conn)
             exchange == NID_kx_dhe_psk);
 }
 
+void tls_link_explain(struct tls_link *link, const char *reason)
+{
+    free((char *)link->layer.failure);
+    link->layer.failure = reason ? strdup(reason) : NULL;
+}
+
 void tls_link_fail(struct tls_link *link, const char *format, ...)
 {
-    char *failure = NULL;
+    char buffer[768];
+    struct text reason = TEXT_ON(buffer, NULL);
     va_list args;
     va_start(args, format);
-    if (vasprintf(&failure, format, args) < 0)
-        abort();
+    text_vprintf(&reason, format, args);
     va_end(args);
-    free((char *)link->layer.failure);
-    link->layer.failure = failure;
+    tls_link_explain(link, text_str(&reason).ptr);
     link->input_ended = true;
     link->established = link->writes_early = false;
     conn_fail(link->conn, EPROTO);

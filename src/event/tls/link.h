@@ -38,6 +38,8 @@ struct tls_link *tls_link_of(const SSL *ssl);
 int tls_link_shake(struct tls_link *link);
 /* Delivers all that `input` yields. */
 void tls_link_read(struct tls_link *link);
+/* Sets what conn_failure() says; it may be NULL. */
+void tls_link_explain(struct tls_link *link, const char *reason);
 /* Ends the connection with EPROTO, for this reason. */
 void tls_link_fail(struct tls_link *link, const char *format, ...) PRINTF(2, 3);
 

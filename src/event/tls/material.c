@@ -8,10 +8,10 @@
 struct parsed {
     bool is_complete;
     X509 *certificate;
-    STACK_OF(X509) *chain;
+    STACK_OF(X509) * chain;
     EVP_PKEY *key;
     X509_STORE *store;
-    STACK_OF(X509_NAME) *names;
+    STACK_OF(X509_NAME) * names;
 };
 
 static void empty_parsed(void *state)
@@ -179,7 +179,7 @@ static int compare_names(const X509_NAME *const *a, const X509_NAME *const *b)
     return X509_NAME_cmp(*a, *b);
 }
 
-static bool add_authorities(X509_STORE *store, const struct tls_file *file, STACK_OF(X509_NAME) *names)
+static bool add_authorities(X509_STORE *store, const struct tls_file *file, STACK_OF(X509_NAME) * names)
 {
     STACK_OF(X509) *certificates = pem_certificates(file->bytes);
     for (int i = 0; i < sk_X509_num(certificates); i++) {

@@ -2,6 +2,7 @@
  * and lasts as long as the cycle. These run at load time, and return NULL after conf_error(). */
 #pragma once
 
+#include "core/table.h"
 #include "event/tls/pem.h"
 #include "event/tls/settings.h"
 #include "event/tls/tls.h"
@@ -16,7 +17,7 @@ struct tls_credential {
     struct tls_input certificate_input, key_input; /* at load time, with the PEM bytes */
     struct tls_digest digest;                      /* of the certificate */
     X509 *certificate;
-    STACK_OF(X509) *chain; /* what follows it */
+    STACK_OF(X509) * chain; /* what follows it */
     EVP_PKEY *key;
 };
 
@@ -25,7 +26,7 @@ struct tls_trust {
     const struct tls_file *advertised, *trusted, *crl;
     struct tls_digest digest;
     X509_STORE *store;
-    STACK_OF(X509_NAME) *names; /* of the advertised authorities, or NULL */
+    STACK_OF(X509_NAME) * names; /* of the advertised authorities, or NULL */
 };
 
 /* What the ssl module keeps for a whole cycle. */

@@ -20,7 +20,7 @@ struct memcached {
     addr_array addresses;
     bool uses_tls;
     struct tls_source certificate, key;
-        struct cycle *cycle;
+    struct cycle *cycle;
     const struct scope *scope;
     const struct conf_node *node;
     const struct tls_plan *plan;
@@ -259,7 +259,8 @@ struct memcached *memcached_load(struct conf *cf, str_array *others)
 {
     struct memcached *server = POOL_NEW(cf->pool, struct memcached);
     sa_family_t family = AF_UNSPEC;
-    *server = (struct memcached){.name = cf->args[0], .host = STR(""), .cycle = cf->cycle, .scope = cf->scope, .node = cf->node};
+    *server = (struct memcached){
+        .name = cf->args[0], .host = STR(""), .cycle = cf->cycle, .scope = cf->scope, .node = cf->node};
     for (unsigned i = 1; i < cf->count; i++) {
         struct str arg = cf->args[i];
         if (str_is(arg, "tls"))

@@ -86,7 +86,10 @@ static bool set_stapling_interval(struct conf *cf, void *field)
 }
 
 static const struct conf_name verify_names[] = {
-    {"off", VERIFY_OFF}, {"on", VERIFY_ON}, {"optional", VERIFY_OPTIONAL}, {"optional_no_ca", VERIFY_OPTIONAL_NO_CA},
+    {"off", VERIFY_OFF},
+    {"on", VERIFY_ON},
+    {"optional", VERIFY_OPTIONAL},
+    {"optional_no_ca", VERIFY_OPTIONAL_NO_CA},
     {0},
 };
 

@@ -22,7 +22,8 @@ struct str ocsp_request(const struct ocsp_subject *subject, struct pool *pool)
 struct str ocsp_responder_of(X509 *certificate, struct pool *pool)
 {
     STACK_OF(OPENSSL_STRING) *urls = X509_get1_ocsp(certificate);
-    struct str url = sk_OPENSSL_STRING_num(urls) > 0 ? pool_str(pool, str_c(sk_OPENSSL_STRING_value(urls, 0))) : STR_NULL;
+    struct str url =
+        sk_OPENSSL_STRING_num(urls) > 0 ? pool_str(pool, str_c(sk_OPENSSL_STRING_value(urls, 0))) : STR_NULL;
     X509_email_free(urls);
     return url;
 }

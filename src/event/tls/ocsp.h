@@ -8,8 +8,8 @@
 
 struct ocsp_subject {
     X509 *certificate, *issuer;
-    STACK_OF(X509) *chain; /* where the response's signer may be found */
-    X509_STORE *store;     /* NULL to take the signature on trust */
+    STACK_OF(X509) * chain; /* where the response's signer may be found */
+    X509_STORE *store;      /* NULL to take the signature on trust */
     bool trusts_chain;
 };
 

@@ -57,7 +57,7 @@ static int give_password(char *out, int size, int writing, void *data)
     return (int)password->text.len;
 }
 
-STACK_OF(X509) *pem_certificates(struct str pem)
+STACK_OF(X509) * pem_certificates(struct str pem)
 {
     BIO *bio = tls_reader(pem);
     STACK_OF(X509) *certificates = sk_X509_new_null();
@@ -70,7 +70,7 @@ STACK_OF(X509) *pem_certificates(struct str pem)
     return NULL;
 }
 
-void pem_free_certificates(STACK_OF(X509) *certificates)
+void pem_free_certificates(STACK_OF(X509) * certificates)
 {
     sk_X509_pop_free(certificates, X509_free);
 }

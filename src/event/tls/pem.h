@@ -24,8 +24,8 @@ static inline bool tls_input_is_file(const struct tls_input *input)
 /* On failure these return NULL or false, and the reason is in OpenSSL's error queue. */
 
 /* One certificate or more, in their order. */
-STACK_OF(X509) *pem_certificates(struct str pem);
-void pem_free_certificates(STACK_OF(X509) *certificates);
+STACK_OF(X509) * pem_certificates(struct str pem);
+void pem_free_certificates(STACK_OF(X509) * certificates);
 bool pem_add_crls(X509_STORE *store, struct str pem);
 
 /* Tries each password in turn. `*was_encrypted` says whether one was asked for. */

@@ -87,8 +87,8 @@ static int ask(struct revocation_check *check)
     tls_digest_add(&check->cache_key, request);
     if (conf->ocsp_cache && tls_cache_get(conf->ocsp_cache, tls_digest_str(&check->cache_key), &status, 1))
         return status;
-    check->url = conf->ocsp_responder.len ? conf->ocsp_responder
-                                          : ocsp_responder_of(check->subject.certificate, check->pool);
+    check->url =
+        conf->ocsp_responder.len ? conf->ocsp_responder : ocsp_responder_of(check->subject.certificate, check->pool);
     if (check->url.len)
         check->fetch = ocsp_fetch_start(check->server, check->url, request, on_response, check);
     else
@@ -120,7 +120,7 @@ static void begin(struct defer *defer)
 }
 
 /* The handshake has verified the chain, but a resumed session does not keep it. */
-static STACK_OF(X509) *build_chain(X509_STORE *store, X509 *certificate, STACK_OF(X509) *sent)
+static STACK_OF(X509) * build_chain(X509_STORE *store, X509 *certificate, STACK_OF(X509) * sent)
 {
     X509_STORE_CTX *builder = X509_STORE_CTX_new();
     STACK_OF(X509) *chain = NULL;
@@ -133,7 +133,7 @@ static STACK_OF(X509) *build_chain(X509_STORE *store, X509 *certificate, STACK_O
     return chain;
 }
 
-struct revocation_check *revocation_start(const struct scope *server, X509 *certificate, STACK_OF(X509) *sent,
+struct revocation_check *revocation_start(const struct scope *server, X509 *certificate, STACK_OF(X509) * sent,
                                           struct client *client, revocation_handler *handler, void *owner)
 {
     struct pool *pool = pool_create();

@@ -10,7 +10,7 @@ typedef void revocation_handler(void *owner, const char *failure);
 
 /* The handler is called once, later; until then the caller holds the server's cycle and the client.
  * `sent` is the rest of the chain as the client sent it, or NULL. */
-struct revocation_check *revocation_start(const struct scope *server, X509 *certificate, STACK_OF(X509) *sent,
+struct revocation_check *revocation_start(const struct scope *server, X509 *certificate, STACK_OF(X509) * sent,
                                           struct client *client, revocation_handler *handler, void *owner);
 /* It does nothing to NULL. */
 void revocation_cancel(struct revocation_check *check);

@@ -2,6 +2,7 @@
  * Each transport embeds a secure_client, fills it during its handshake, and points client->secure at `info`. */
 #pragma once
 
+#include "core/variable.h"
 #include "event/tls/library.h"
 #include "event/tls/tls.h"
 
@@ -21,8 +22,8 @@ enum secure_fact {
 
 struct secure_client {
     struct secure_info info;
-    struct str server_name; /* see secure_set_server_name() */
-    struct str alpn;        /* the transport's own memory */
+    struct str server_name;  /* see secure_set_server_name() */
+    struct str alpn;         /* the transport's own memory */
     struct tls_digest terms; /* of the server that the handshake was made under */
     bool is_early;           /* the handshake is not complete */
     bool is_resumed;

@@ -14,7 +14,7 @@ struct tls_server {
     ARRAY(struct tls_certificate) certificates; /* empty if variables name them */
     bool has_variable_credentials;
     const struct tls_trust *trust;
-    const char *groups; /* the key exchange groups, as OpenSSL lists them; NULL for its default */
+    const char *groups;      /* the key exchange groups, as OpenSSL lists them; NULL for its default */
     struct tls_digest terms; /* of how client certificates are verified; zero if they are not */
     struct tls_digest session_context;
 };

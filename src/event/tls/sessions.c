@@ -152,8 +152,8 @@ bool sessions_fetch(struct handshake *handshake)
     if (!id.len || (storage->sessions.cache && tls_cache_get(storage->sessions.cache, id, NULL, SIZE_MAX)))
         return false;
     char buffer[MEMCACHED_KEY_SIZE];
-    return memcached_get(storage->session_memcached, memcached_key(&TEXT_ON(buffer, NULL), id),
-                         &handshake->session_get, on_fetched);
+    return memcached_get(storage->session_memcached, memcached_key(&TEXT_ON(buffer, NULL), id), &handshake->session_get,
+                         on_fetched);
 }
 
 static bool use_ticket_key(const struct ticket_key *key, const uint8_t *iv, EVP_CIPHER_CTX *cipher, EVP_MAC_CTX *mac,

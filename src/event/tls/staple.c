@@ -357,7 +357,8 @@ struct staple *staple_load(struct conf *cf, const struct scope *server, const st
     if (!stapled) {
         stapled = POOL_NEW(cf->pool, struct stapled);
         stapled->scope = server;
-        stapled->staple = file ? load_from_file(cf, file, &digest) : load_fetched(cf, settings, credential, trust, &digest);
+        stapled->staple =
+            file ? load_from_file(cf, file, &digest) : load_fetched(cf, settings, credential, trust, &digest);
         table_put(staples, pool_str(cf->pool, tls_digest_str(&digest)), stapled);
     }
     return stapled->staple;

@@ -22,5 +22,5 @@ void staples_stop(void);
 
 /* In staple_command.c. Blocks: runs `command CERTIFICATE`, and returns its exit status and what it printed; or -1
  * with the reason in `problem`. It kills the command when that takes too long or `*shall_stop` is set. */
-int staple_run_command(const char *command, const char *certificate, const atomic_bool *shall_stop,
-                       struct text *output, struct text *problem);
+int staple_run_command(const char *command, const char *certificate, const atomic_bool *shall_stop, struct text *output,
+                       struct text *problem);

@@ -58,8 +58,8 @@ static const char *attend(pid_t child, int fd, const atomic_bool *shall_stop, st
     return "the command timed out";
 }
 
-int staple_run_command(const char *command, const char *certificate, const atomic_bool *shall_stop,
-                       struct text *output, struct text *problem)
+int staple_run_command(const char *command, const char *certificate, const atomic_bool *shall_stop, struct text *output,
+                       struct text *problem)
 {
     int ends[2] = {-1, -1};
     int status = 0;

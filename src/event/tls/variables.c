@@ -1,5 +1,5 @@
 /* The `$ssl_*` variables, for TLS and QUIC clients of http and stream. */
-#include "core/variable.h"
+#include "core/escape.h"
 #include "event/tls/secure.h"
 
 #include <openssl/pem.h>
