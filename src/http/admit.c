@@ -163,6 +163,8 @@ void http_request_start(struct http_request *r)
         return;
     unsigned status = check_head(r);
 
+    http_count_head(r);
+
     r->ctx.log.action = NULL;
     r->body->ended |= !r->in.has_body && r->in.version < HTTP_2;
     if (status)

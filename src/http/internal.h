@@ -22,6 +22,8 @@ void http_request_end(struct http_request *r);
 void http_request_interrupt(struct http_request *r);
 
 void http_count_request(void);
+/* The request is no longer one whose head is being read. */
+void http_count_head(struct http_request *r);
 /* Returns false, having failed the request, if it has been redirected too often. */
 bool http_count_redirect(struct http_request *r, const char *doing, struct str where);
 

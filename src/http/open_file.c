@@ -234,11 +234,15 @@ int http_send_file(struct http_request *r, struct open_file *file)
     r->out.status = 200;
     r->out.content_length = (int64_t)file->size;
     r->allow_ranges = true;
-    r->last_modified = file->modified;
+
     struct str type = fields_has(&r->out.fields, FIELD_CONTENT_TYPE) ? STR_NULL : http_type_of_uri(r);
     if (type.len)
         put_field(r, FIELD_CONTENT_TYPE, type);
-    put_field(r, FIELD_LAST_MODIFIED, file->last_modified);
+    /* An error page's date would let browsers guess a lifetime for the error. */
+    if (!r->forced_status || r->forced_status == 200) {
+        r->last_modified = file->modified;
+        put_field(r, FIELD_LAST_MODIFIED, file->last_modified);
+    }
     if (http_file_conf(r->ctx.scope)->etag)
         put_field(r, FIELD_ETAG, file->etag);
     r->ctx.log.action = "sending response to client";

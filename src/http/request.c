@@ -9,7 +9,7 @@
 
 static struct counters {
     _Alignas(CACHE_LINE) _Atomic uint64_t begun;
-    _Atomic uint64_t ended;
+    _Atomic uint64_t read, ended;
 } counters[THREAD_MAX_LOOPS];
 
 /* Only one thread writes a counter, so this needs no locked instruction. */
@@ -23,10 +23,11 @@ struct http_totals http_totals(void)
     struct http_totals totals = {0};
 
     for (size_t i = 0; i < COUNT_OF(counters); i++) {
-        uint64_t ended = counters[i].ended, begun = counters[i].begun;
+        uint64_t ended = counters[i].ended, read = counters[i].read, begun = counters[i].begun;
 
         totals.requests += begun;
         totals.active += begun - MIN(begun, ended);
+        totals.reading += begun - MIN(begun, read);
     }
     return totals;
 }
@@ -92,6 +93,13 @@ void http_count_request(void)
     count(&counters[thread_loop_index].begun);
 }
 
+void http_count_head(struct http_request *r)
+{
+    if (!r->head_read)
+        count(&counters[thread_loop_index].read);
+    r->head_read = true;
+}
+
 void http_set_producer(struct http_request *r, struct http_producer *producer)
 {
     if (!r->ended)
@@ -154,8 +162,10 @@ void http_request_end(struct http_request *r)
     }
     if (r->parent ? http_settings(r)->log_subrequest : r->binding && r->ctx.status)
         http_run_log_phase(r);
-    if (r->binding && !r->parent)
+    if (r->binding && !r->parent) {
+        http_count_head(r);
         count(&counters[thread_loop_index].ended);
+    }
     r->transport->release(r);
     r->transport = &http_null_transport;
     http_release(r);

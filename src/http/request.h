@@ -104,7 +104,7 @@ struct http_request {
     enum phase phase;
     unsigned step, access_status, redirects, depth, holds, subrequests;
     unsigned epoch; /* counts redirects and failures, so that a late callback can tell */
-    bool pumping, pump_again, body_given;
+    bool head_read, pumping, pump_again, body_given;
 };
 
 static inline struct http_request *http_request_of(struct context *ctx)

@@ -62,6 +62,7 @@ void http_allow_connect(struct conf *cf);
 struct http_totals {
     uint64_t requests; /* begun, ever */
     uint64_t active;
+    uint64_t reading; /* those of `active` whose head has not all come */
 };
 
 struct http_totals http_totals(void);

@@ -63,3 +63,9 @@ def test_old_browsers_get_padding_and_refreshes(weir):
     response = server.get("/go", msie)
     assert response.status == 200 and 'URL=to%20&quot;it&quot;">' in response.text
     assert server.get("/go").status == 302
+
+
+def test_a_file_sent_for_an_error_has_no_date_and_ignores_conditions(weir):
+    server = weir("server { listen @port; error_page 404 /404.html; }", files={"html/404.html": "lost"})
+    response = server.get("/none", {"If-None-Match": "*", "Range": "bytes=1-"})
+    assert (response.status, response.text, response.headers.get("Last-Modified")) == (404, "lost", None)

@@ -13,7 +13,8 @@ FILES = {"html/digits.txt": "0123456789", "html/large": LARGE, "html/empty": ""}
 
 def test_a_file_has_a_type_and_validators(weir):
     server = weir("""server { listen @port;
-        location /t/ { alias html/; types { text/x-one TXT; } types { text/x-two two; } default_type a/b; etag off; } }""",
+        location /t/ { alias html/; types { text/x-one TXT; } types { text/x-two two; }
+                       default_type a/b; etag off; } }""",
                   files={**FILES, "html/p.HTML": "p", "html/x.two": "", "html/.two": ""})
     os.utime(f"{server.dir}/html/digits.txt", (0, 0x40000000))
     response = server.get("/digits.txt")
@@ -139,7 +140,8 @@ def test_the_cache_keeps_what_it_is_told_to(weir):
 
 @pytest.mark.any_engine
 def test_the_cache_closes_files_that_are_not_used(weir):
-    server = weir("server { listen @port; open_file_cache max=3 inactive=1s; }", main="worker_processes 1;", files=FILES)
+    server = weir("server { listen @port; open_file_cache max=3 inactive=1s; }",
+                  main="worker_processes 1;", files=FILES)
     first = server.head("/large").headers["Content-Length"]
     server.write("html/large", "short")
 

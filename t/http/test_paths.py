@@ -48,7 +48,8 @@ def test_directories_have_an_index_or_are_refused(weir):
     assert server.get("/sub?q").headers["Location"] == "/sub/?q"
     assert server.get("//sub").headers["Location"] == "/sub/"
     assert server.get("/other/").text == "a"
-    assert [server.get(path).status for path in ("/bare/", "/none/", "/a.txt/", "/other/quiet/")] == [403, 404, 404, 404]
+    assert [server.get(path).status for path in ("/bare/", "/none/", "/a.txt/", "/other/quiet/")] == [
+        403, 404, 404, 404]
     assert "none/index.html\" is not found" in server.log and "quiet" not in server.log
 
 

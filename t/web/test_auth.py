@@ -39,7 +39,8 @@ def test_every_kind_of_hash_is_checked(weir):
 
 @pytest.mark.modules("http_auth_basic")
 def test_password_files_as_editors_save_them(weir):
-    text = "\ufeffann:{PLAIN}a\r\n#bob:{PLAIN}b\r\n\r\nempty:\r\nlocked:*\r\nbroken\r\ncy:{PLAIN}c:comment\r\ndi:{PLAIN}d"
+    text = "\ufeffann:{PLAIN}a\r\n#bob:{PLAIN}b\r\n\r\nempty:\r\nlocked:*\r\nbroken\r\n"
+    text += "cy:{PLAIN}c:comment\r\ndi:{PLAIN}d"
     server = weir(PROTECTED, files={"users": text.encode(), "html/index.html": "in"})
     for user, password in (("ann", "a"), ("cy", "c"), ("di", "d")):
         assert server.get("/", basic(user, password)).status == 200

@@ -12,7 +12,8 @@ FILES = {"html/z/": "", "html/a": "x" * 20000, "html/.hidden": "", f"html/{ODD}"
 
 @pytest.mark.modules("http_autoindex")
 def test_a_listing_keeps_names_as_text_in_every_format(weir):
-    formats = "".join(f"location /{name}/ {{ alias html/; autoindex_format {name}; }}" for name in ("xml", "json", "jsonp"))
+    formats = "".join(f"location /{name}/ {{ alias html/; autoindex_format {name}; }}"
+                      for name in ("xml", "json", "jsonp"))
     server = weir(f"""server {{ listen @port; autoindex on; {formats}
         location /round/ {{ alias html/; autoindex_exact_size off; }} }}""", files=FILES)
     os.symlink("nowhere", f"{server.dir}/html/broken")

@@ -81,7 +81,8 @@ def test_empty_gif(weir):
 @pytest.mark.modules("http_stub_status")
 def test_stub_status_counts_connections_by_state(weir):
     server = weir("""server { listen @port; location / { stub_status; }
-        location /now { return 200 "$connections_active $connections_reading $connections_writing $connections_waiting"; } }""")
+        location /now {
+            return 200 "$connections_active $connections_reading $connections_writing $connections_waiting"; } }""")
     asking, idle, reading = server.connect(), server.connect(), server.connect()
     idle.get("/")
     reading.send(b"GET / HTTP/1.1\r\n")

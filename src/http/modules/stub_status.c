@@ -7,14 +7,13 @@
 
 enum count { COUNT_ACTIVE, COUNT_READING, COUNT_WRITING, COUNT_WAITING, COUNTS };
 
-/* A connection that is neither idle nor being answered is reading a request's head. */
 static void take_counts(uint64_t counts[COUNTS])
 {
     struct connection_totals connections = connection_totals();
-    uint64_t writing = http_totals().active;
+    struct http_totals requests = http_totals();
     counts[COUNT_ACTIVE] = connections.active;
-    counts[COUNT_READING] = connections.active - MIN(connections.active, connections.idle + writing);
-    counts[COUNT_WRITING] = writing;
+    counts[COUNT_READING] = requests.reading;
+    counts[COUNT_WRITING] = requests.active - requests.reading;
     counts[COUNT_WAITING] = connections.idle;
 }
 
