@@ -125,7 +125,7 @@ const char *directive_foreign_module(struct str name)
 void text_directive_arguments(struct text *text, const struct directive *row)
 {
     const struct conf_value *value = &row->value;
-    if (value->set == conf_set_number && value->max != INT64_MAX) {
+    if (value->set == conf_set_number && value->max && value->max < INT32_MAX) {
         text_printf(text, "%lld..%lld", (long long)value->min, (long long)value->max);
     } else if (value->syntax) {
         text_add(text, str_c(value->syntax));

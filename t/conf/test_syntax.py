@@ -51,6 +51,13 @@ def test_environment(weir):
     assert answers(weir, expected, env=env) == expected
 
 
+def test_a_reload_takes_the_environment_of_the_master(weir):
+    server = weir(site("return 200 old-${env:SECRET};"), env={"SECRET": "kept"})
+    del server.env["SECRET"]
+    server.reload(site("return 200 new-${env:SECRET};"))
+    assert server.get("/").text == "new-kept"
+
+
 CLEAN = b'# a comment\nlocation / {\n    return 200 "one\ntwo";\n}\n'
 
 
