@@ -76,6 +76,13 @@ void child_tell(struct child *child, enum note_kind kind, struct str text, const
     send_note(child, kind, 0, text, bundle);
 }
 
+void child_dismiss(struct child *child)
+{
+    child_tell(child, NOTE_QUIT, STR_NULL, NULL);
+    for (struct note note; receive(child, &note) && note.kind != NOTE_READY;)
+        continue;
+}
+
 bool child_load(struct child *child, const struct cycle *cycle, struct text *why)
 {
     send_note(child, NOTE_LOAD, cycle->generation, STR_NULL, cycle->bundle);

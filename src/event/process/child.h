@@ -29,6 +29,9 @@ bool child_load(struct child *child, const struct cycle *cycle, struct text *why
 /* `bundle` may be NULL. A worker that does not take the message is killed. */
 void child_tell(struct child *child, enum note_kind kind, struct str text, const struct bundle *bundle);
 
+/* Has the worker quit gracefully, and waits until it has stopped accepting connections. */
+void child_dismiss(struct child *child);
+
 /* Call it when the channel is readable. */
 void child_listen(struct child *child);
 

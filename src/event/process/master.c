@@ -106,7 +106,7 @@ static bool start_worker(struct cycle *cycle, struct text *why)
     if (!child)
         return false;
     if (master.worker)
-        child_tell(master.worker, NOTE_QUIT, STR_NULL, NULL);
+        child_dismiss(master.worker);
     master.worker = child;
     master.restart_at = 0;
     master.is_paused = false;
@@ -268,12 +268,12 @@ static void pause_worker(void)
 {
     if (master.is_single || (!master.is_daemon && !master.successor))
         return;
-    log_error(NULL, LEVEL_NOTICE, 0, "stop accepting connections");
     master.is_paused = true;
     master.restart_at = 0;
     if (master.worker)
-        child_tell(master.worker, NOTE_QUIT, STR_NULL, NULL);
+        child_dismiss(master.worker);
     master.worker = NULL;
+    log_error(NULL, LEVEL_NOTICE, 0, "stop accepting connections");
 }
 
 static void restore_pid_file(void)

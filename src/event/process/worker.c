@@ -252,9 +252,11 @@ static void on_note(void *owner, int channel, unsigned events)
     (void)owner;
     (void)events;
     struct note note;
-    if (!channel_receive(channel, &note))
-        lose_master();
-    else if (note.kind == NOTE_LOAD)
+    if (!channel_receive(channel, &note)) {
+ lose_master();
+ return;
+}
+ if (note.kind == NOTE_LOAD)
         load(note.generation);
     else if (note.kind == NOTE_REOPEN)
         reopen_logs();
@@ -262,6 +264,8 @@ static void on_note(void *owner, int channel, unsigned events)
         process_note_reload(str_c(note.text));
     else
         quit(note.kind == NOTE_QUIT);
+    if (note.kind == NOTE_QUIT)
+        (void)channel_send(channel, NOTE_READY, 0, STR_NULL);
 }
 
 static void on_signal(void *owner, int fd, unsigned events)
