@@ -34,7 +34,8 @@ def test_the_order_of_server_names(weir):
 
 @pytest.mark.any_engine
 def test_many_servers(weir):
-    server = weir("".join(named(f"s{number}.test", number) for number in range(2000)))
+    sites = "".join(named(f"s{number}.test", number) for number in range(2000))
+    server = weir("server_names_hash_max_size 1; server_names_hash_bucket_size 1;" + sites)
     assert server.get("/", {"Host": "s1999.test"}).text == "1999"
 
 
@@ -142,13 +143,18 @@ def test_an_idle_client_makes_way(weir, held):
 @pytest.mark.no_sanitizer
 def test_running_out_of_descriptors_passes(weir, says):
     server = weir(says("a"), main="worker_rlimit_nofile 32;", events="accept_error_delay 10ms;")
-    waiting = [server.connect() for _ in range(40)]
-    for connection in waiting:
-        connection.send("GET / HT")
+    waiting = [server.connect() for _ in range(100)]
     server.wait_log(r"accept4\(\) on .* failed \(24: Too many open files\)")
     for connection in waiting:
         connection.close()
     assert server.get().text == "a"
+
+
+@pytest.mark.no_sanitizer
+def test_idle_clients_give_up_their_descriptors(weir, says):
+    server = weir(says("a"), main="worker_rlimit_nofile 32;", events="accept_error_delay 10ms;")
+    assert {server.connect().get("/").text for _ in range(40)} == {"a"}
+    server.wait_log("descriptors have run out")
 
 
 def tlv(kind, value):

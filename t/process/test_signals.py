@@ -2,15 +2,16 @@
 
 import os
 import pwd
-import resource
+import re
 import shutil
 import socket
+from pathlib import Path
 from signal import SIGHUP, SIGINT, SIGKILL, SIGQUIT, SIGTERM, SIGUSR2, SIGWINCH
 
 import psutil
 import pytest
 
-from harness import WEIR, wait_until
+from harness import WEIR, run, wait_until
 
 TWO_LOOPS = "worker_processes 2;"
 
@@ -161,8 +162,8 @@ def test_settings_of_the_worker_process(weir, says):
         worker_processes 2; worker_rlimit_nofile 300; worker_rlimit_core 0; worker_rlimit_memlock 4m;
         worker_priority 19; working_directory work; worker_cpu_affinity 1{'0' * cpu};""")
     worker = server.worker
-    assert worker.rlimit(resource.RLIMIT_NOFILE) == (600, 600)
-    assert worker.rlimit(resource.RLIMIT_CORE) == (0, 0)
+    limits = Path(f"/proc/{worker.pid}/limits").read_text()
+    assert re.search(r"open files +600 +600 ", limits) and re.search(r"core file size +0 +0 ", limits)
     assert worker.nice() == 19
     loops = [thread.id for thread in worker.threads() if psutil.Process(thread.id).name().startswith("loop")]
     assert [os.sched_getaffinity(loop) for loop in loops] == [{cpu}, {cpu}]
@@ -202,10 +203,11 @@ def test_a_service_manager_is_told(weir, says, scratch):
 @pytest.mark.root
 @pytest.mark.any_engine
 def test_as_the_first_process_of_a_container(daemon, says):
-    if os.system("unshare --pid --fork --mount-proc true 2>/dev/null"):
+    isolated = ["unshare", "--pid", "--fork", "--mount-proc", "--kill-child"]
+    if not run([*isolated, "true"], check=False).ok:
         pytest.skip("cannot make a PID namespace")
-    container = daemon(["unshare", "--pid", "--fork", "--mount-proc", "--kill-child", WEIR, "-p", "@dir", "-c", "a.conf"],
-                       files={"a.conf": f"pid a.pid; http {{ access_log off; {says('a')} }}", "logs/": ""}, ready="a.pid")
+    files = {"a.conf": f"pid a.pid; http {{ access_log off; {says('a')} }}", "logs/": ""}
+    container = daemon([*isolated, WEIR, "-p", "@dir", "-c", "a.conf"], files=files, ready="a.pid")
     assert container.read("a.pid") == "1\n"
     master, = psutil.Process(container.process.pid).children()
     master.send_signal(SIGUSR2)

@@ -128,9 +128,12 @@ static const struct directive directives[] = {
     {0},
 };
 
+static const char *const inert_directives[] = {"server_names_hash_bucket_size", "server_names_hash_max_size", NULL};
+
 const struct module server_module = {
     .name = "server",
     .directives = directives,
+    .inert_directives = inert_directives,
     .conf_size = sizeof(struct server_conf),
     .begin = begin,
     .finish_scope = finish_server,

@@ -6,7 +6,8 @@
 #include <unistd.h>
 
 /* A loop passes a connection on once it has this fraction more clients than another. */
-enum { IMBALANCE = 16, WARNING_INTERVAL_MS = 1000 };
+enum { IMBALANCE = 16 };
+enum { WARNING_INTERVAL_MS = 1000, SHED_FOR_DESCRIPTORS = 32, FIRST_REQUEST_GRACE_MS = 400 };
 
 /* Its loop writes all but `expected`; any thread reads. */
 struct tally {
@@ -123,16 +124,6 @@ static void notify(struct client *client, enum client_notice notice)
         client->notify(client, notice);
 }
 
-unsigned clients_shed(unsigned most)
-{
-    unsigned count = 0;
-    for (struct client *oldest; count < most && (oldest = LIST_FIRST_ITEM(&here.idle, struct client, link)); count++) {
-        client_set_idle(oldest, false);
-        notify(oldest, CLIENT_ABORT);
-    }
-    return count;
-}
-
 /* Whether a message that may repeat for every connection is due again. */
 static bool is_due(uint64_t *next)
 {
@@ -142,12 +133,34 @@ static bool is_due(uint64_t *next)
     return true;
 }
 
+/* Closes the client that has been idle longest, unless it has had under `grace` ms to begin its first request. */
+static bool shed_one(uint64_t grace)
+{
+    struct client *oldest = LIST_FIRST_ITEM(&here.idle, struct client, link);
+    if (!oldest || (!oldest->requests && clock_now() - oldest->started < grace))
+        return false;
+    client_set_idle(oldest, false);
+    notify(oldest, CLIENT_ABORT);
+    return true;
+}
+
+/* New clients can wait in the socket's queue, so one that has only just been accepted is spared. */
+bool clients_free_descriptors(void)
+{
+    unsigned count = 0;
+    while (count < SHED_FOR_DESCRIPTORS && shed_one(FIRST_REQUEST_GRACE_MS))
+        count++;
+    if (count && is_due(&here.next_warning))
+        log_error(NULL, LEVEL_WARN, 0, "descriptors have run out, closing idle connections; see worker_rlimit_nofile");
+    return count > 0;
+}
+
 static bool make_room(void)
 {
     int64_t limit = events_conf(cycle_current->root)->connections;
     if (LIKELY(clients_count() < (size_t)limit))
         return true;
-    bool made = clients_shed(1) > 0;
+    bool made = shed_one(0);
     if (is_due(made ? &here.next_warning : &here.next_alert))
         log_error(NULL, made ? LEVEL_WARN : LEVEL_ALERT, 0, "%jd worker_connections are not enough%s", (intmax_t)limit,
                   made ? ", reusing connections" : "");
@@ -244,11 +257,7 @@ static bool keeps_its_place(struct client *client, const struct cycle *previous)
     const struct binding *before = now && local ? binding_for_address(previous, local, now->type) : NULL;
     if (!now || (before && (before->ssl != now->ssl || before->proxy_protocol != now->proxy_protocol)))
         return false;
-#if WEIR_HAVE_SSL
-    if (client->secure)
-        return tls_still_admits(client, now);
-#endif
-    return true;
+    return !(WEIR_HAVE_SSL && client->secure && !tls_still_admits(client, now));
 }
 
 static void drain_if_displaced(struct client *client, const void *previous)

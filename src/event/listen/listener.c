@@ -9,7 +9,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-enum { SHED_FOR_DESCRIPTORS = 32, KEY_SIZE = ADDR_TEXT_SIZE + 32 };
+enum { KEY_SIZE = ADDR_TEXT_SIZE + 32 };
 
 /* Accepts from one socket, and lasts until its last acceptor is done. */
 struct gate {
@@ -94,7 +94,7 @@ static void rest_after_error(struct gate *gate, int error)
     gate->acceptor = NULL;
     bool passing = error == ECONNABORTED || error == EPROTO || error == EINTR || error == EAGAIN;
     bool exhausted = error == EMFILE || error == ENFILE;
-    if (exhausted && clients_shed(SHED_FOR_DESCRIPTORS))
+    if (exhausted && clients_free_descriptors())
         passing = true;
     if (!passing)
         log_failure(gate->listener, LEVEL_CRIT, error, "accept4()");

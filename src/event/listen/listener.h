@@ -39,6 +39,6 @@ int clients_choose_loop(void);
 void clients_arrived(void);
 void clients_drain_displaced(const struct cycle *previous);
 void clients_notify_all(enum client_notice notice);
-/* Closes some of the clients that have been idle longest, and returns how many. */
-unsigned clients_shed(unsigned most);
+/* Closes some of the clients that have been idle longest. Returns false if there are none. */
+bool clients_free_descriptors(void);
 size_t clients_count(void);

@@ -8,7 +8,7 @@ enum note_kind {
     NOTE_LOAD,         /* with a bundle, to become `generation`; answered by NOTE_READY or NOTE_FAILED */
     NOTE_REOPEN,       /* with a bundle of log files */
     NOTE_RELOAD_ERROR, /* `text` says why a reload failed */
-    NOTE_QUIT, /* answered by NOTE_READY once the worker has stopped accepting */
+    NOTE_QUIT,         /* answered by NOTE_READY once the worker has stopped accepting */
     NOTE_STOP,
     /* To the master, which trusts none of it. */
     NOTE_READY,

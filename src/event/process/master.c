@@ -5,13 +5,11 @@
 #include "core/log_control.h"
 #include "core/version.h"
 #include "event/listen/sockets.h"
-#include "event/process/child.h"
-#include "event/process/launch.h"
 #include "event/process/load.h"
+#include "event/process/master_state.h"
 #include "event/process/open_logs.h"
 #include "event/process/pidfile.h"
 #include "event/process/remote.h"
-#include "event/process/worker_setup.h"
 #include "os/clock.h"
 #include "os/notify.h"
 #include "os/title.h"
@@ -34,24 +32,7 @@ enum {
     MAX_WATCHED = 256,
 };
 
-static struct {
-    const struct cycle_options *options;
-    char *const *argv;
-    struct cycle *cycle;  /* the last good one */
-    struct list children; /* the oldest first */
-    struct child *worker; /* the one that accepts connections, or NULL */
-    int signals;
-    bool is_single, is_daemon;
-    bool is_paused, is_ending;
-    pid_t successor;
-    unsigned quick_exits;
-    uint64_t restart_at, kill_at; /* or 0 */
-} master = {.signals = -1};
-
-static const char *pid_path(const struct cycle *cycle)
-{
-    return core_conf(cycle->root)->pid_path.ptr;
-}
+struct master master = {.signals = -1};
 
 /* Where the pid file is while a new binary has its usual name. */
 static const char *old_pid_path(void)
@@ -59,12 +40,6 @@ static const char *old_pid_path(void)
     static char path[PATH_MAX];
     (void)snprintf(path, sizeof(path), "%s.oldbin", pid_path(master.cycle));
     return path;
-}
-
-/* Another master may be using the files of unix sockets. */
-static bool is_alone(void)
-{
-    return !master.successor && !launch_predecessor_lives();
 }
 
 static void tell_all(enum note_kind kind, const struct bundle *bundle)
@@ -99,8 +74,7 @@ static void limit_draining_workers(const struct cycle *cycle)
     }
 }
 
-/* The worker that it replaces, if any, finishes its work and ends. */
-static bool start_worker(struct cycle *cycle, struct text *why)
+bool master_start_worker(struct cycle *cycle, struct text *why)
 {
     struct child *child = child_start(master.options, cycle, master.is_single, forget_master, why);
     if (!child)
@@ -130,106 +104,18 @@ static void restart_worker(void)
 {
     char buffer[RELOAD_ERROR_SIZE];
     struct text why = TEXT_ON(buffer, NULL);
-    if (start_worker(master.cycle, &why))
+    if (master_start_worker(master.cycle, &why))
         return;
     log_error(NULL, LEVEL_ALERT, 0, "%s", text_str(&why).ptr);
     plan_restart(false);
 }
 
-static bool write_pid(const struct cycle *cycle, struct text *why)
+bool master_write_pid(const struct cycle *cycle, struct text *why)
 {
     if (pidfile_write(pid_path(cycle)))
         return true;
     text_printf(why, "open() \"%s\" failed (%d: %m)", pid_path(cycle), errno);
     return false;
-}
-
-static bool hand_to_worker(struct cycle *cycle, struct text *why)
-{
-    const char *changed = worker_setup_difference(master.cycle, cycle);
-    if (master.worker && !changed)
-        return child_load(master.worker, cycle, why);
-    if (master.is_single) {
-        text_printf(why, "with \"master_process off\", a change of \"%s\" takes a restart", changed);
-        return false;
-    }
-    if (changed)
-        log_error(NULL, LEVEL_NOTICE, 0, "\"%s\" has changed, which takes a new worker process", changed);
-    return start_worker(cycle, why);
-}
-
-/* Makes the cycle the one in force, or destroys it. */
-static bool adopt(struct cycle *cycle, struct text *why)
-{
-    bool pid_moves = strcmp(pid_path(cycle), pid_path(master.cycle)) != 0;
-    bool adopted = (!pid_moves || write_pid(cycle, why)) && hand_to_worker(cycle, why);
-    struct cycle *dropped = adopted ? master.cycle : cycle;
-    if (adopted) {
-        master.cycle = cycle;
-        log_set_main(cycle);
-        open_logs_add(cycle);
-    }
-    if (pid_moves)
-        pidfile_remove(pid_path(dropped));
-    cycle_destroy(dropped);
-    return adopted;
-}
-
-/* While a new binary runs, the files are its to read, and a reload only brings this master's worker back. */
-static bool reload_without_files(struct text *why)
-{
-    if (master.is_ending)
-        text_add(why, STR("weir is shutting down"));
-    else if (master.worker)
-        text_add(why, STR("a binary upgrade is in progress"));
-    else
-        return start_worker(master.cycle, why);
-    return false;
-}
-
-/* Returns an empty string, or the cause of the failure. */
-static struct str try_reload(struct text *transcript)
-{
-    struct text why = TEXT_IN(transcript->pool);
-    if (master.is_ending || master.successor) {
-        reload_without_files(&why);
-    } else {
-        struct cycle *cycle = load_configuration(master.options, master.cycle, transcript, &why);
-        if (!cycle)
-            return text_str(&why);
-        adopt(cycle, &why);
-    }
-    if (why.len) {
-        log_error(NULL, LEVEL_EMERG, 0, "%s", text_str(&why).ptr);
-        transcript_add(transcript, true, text_str(&why));
-    }
-    return text_str(&why);
-}
-
-static void reload(const struct signalfd_siginfo *request)
-{
-    struct text transcript = TEXT_IN(pool_create());
-    struct reload_failure before = process_last_reload_failure();
-    notify_reloading();
-    /* A worker that this reload starts inherits the record. */
-    if (before.at && !master.is_single)
-        process_note_reload(STR_NULL);
-    struct str cause = try_reload(&transcript);
-    if (cause.len) {
-        process_note_reload(cause);
-        if (master.worker)
-            child_tell(master.worker, NOTE_RELOAD_ERROR, cause, NULL);
-    } else {
-        log_error(NULL, LEVEL_NOTICE, 0, "configuration %ju is in force", (uintmax_t)master.cycle->generation);
-    }
-    if (!master.is_ending) {
-        sockets_settle(master.cycle, is_alone());
-        notify_ready();
-    }
-    if ((int)request->ssi_signo == SIGNAL_RELOAD_AND_ANSWER)
-        remote_answer(request->ssi_int, !cause.len, text_str(&transcript));
-    pool_destroy(transcript.pool);
-    malloc_trim(0);
 }
 
 static void retire_logs(void)
@@ -251,13 +137,13 @@ static void reopen_logs(void)
 static void shut_down(bool gracefully)
 {
     /* The service goes on in the other master. */
-    if (!master.is_ending && is_alone())
+    if (!master.is_ending && master_is_alone())
         notify_stopping();
     master.is_ending = true;
     master.worker = NULL;
     master.restart_at = 0;
     listen_close_sockets(master.cycle);
-    sockets_settle(NULL, is_alone());
+    sockets_settle(NULL, master_is_alone());
     tell_all(gracefully ? NOTE_QUIT : NOTE_STOP, NULL);
     if (!gracefully && !master.kill_at)
         master.kill_at = clock_now() + STOP_PATIENCE_MS;
@@ -286,7 +172,7 @@ static const char *obstacle_to_upgrade(void)
 {
     if (master.is_ending)
         return "weir is shutting down";
-    if (!is_alone())
+    if (!master_is_alone())
         return "the old or the new binary's process must end first";
     if (master.is_single)
         return "it needs \"master_process on\"";
@@ -379,7 +265,7 @@ static void obey_signal(const struct signalfd_siginfo *info)
     int number = (int)info->ssi_signo;
     if (number == SIGHUP || number == SIGNAL_RELOAD_AND_ANSWER) {
         announce(info, SIGHUP, "reconfiguring");
-        reload(info);
+        master_reload(info);
     } else if (number == SIGUSR1) {
         announce(info, number, "reopening logs");
         reopen_logs();
@@ -476,10 +362,10 @@ static bool start_serving(struct text *why)
     if (!master.is_single)
         title_set_with_command("master process");
     log_error(NULL, LEVEL_NOTICE, 0, "weir/%s", WEIR_VERSION);
-    sockets_settle(master.cycle, is_alone());
+    sockets_settle(master.cycle, master_is_alone());
     open_logs_add(master.cycle);
     malloc_trim(0);
-    return catch_signals(why) && start_worker(master.cycle, why) && write_pid(master.cycle, why);
+    return catch_signals(why) && master_start_worker(master.cycle, why) && master_write_pid(master.cycle, why);
 }
 
 static bool start(struct pool *pool)
@@ -528,7 +414,7 @@ int master_run(const struct cycle_options *options, char *const *argv)
     while ((started && !master.is_ending) || !list_is_empty(&master.children))
         turn();
 
-    sockets_settle(NULL, is_alone());
+    sockets_settle(NULL, master_is_alone());
     if (master.cycle) {
         pidfile_remove(pid_path(master.cycle));
         pidfile_remove(old_pid_path());

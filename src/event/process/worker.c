@@ -253,10 +253,10 @@ static void on_note(void *owner, int channel, unsigned events)
     (void)events;
     struct note note;
     if (!channel_receive(channel, &note)) {
- lose_master();
- return;
-}
- if (note.kind == NOTE_LOAD)
+        lose_master();
+        return;
+    }
+    if (note.kind == NOTE_LOAD)
         load(note.generation);
     else if (note.kind == NOTE_REOPEN)
         reopen_logs();
