@@ -155,6 +155,8 @@ static size_t decode(struct exchange *x, struct str data)
         if (!x->closed && state->type == END_REQUEST && !state->content_left && !state->padding_left) {
             x->reusable = http_fastcgi_conf(x->ctx->scope)->keep_conn && !rest.len &&
                           state->response.position == CGI_AT_BODY && state->response.body_left <= 0;
+            if (state->response.position != CGI_AT_BODY)
+                exchange_fail(x, FAILURE_INVALID_HEADER, 0, "upstream prematurely closed FastCGI stdout");
             cgi_end(x, &state->response);
         }
     }
