@@ -91,10 +91,10 @@ static bool sha1_matches(struct pool *pool, struct str stored, struct str passwo
 
 static bool crypt_matches(struct pool *pool, struct str stored, struct str password)
 {
-    const char *hash =
-        crypt_r(pool_str(pool, password).ptr, pool_str(pool, stored).ptr, POOL_NEW(pool, struct crypt_data));
-    return hash && hash[0] != '*' && stored.len && str_find_char(password, '\0') < 0 &&
-           secrets_equal(str_c(hash), stored);
+    /* Not crypt_r(): AddressSanitizer defines that too, and the linker then leaves libcrypt out. */
+    const char *hash = crypt_rn(pool_str(pool, password).ptr, pool_str(pool, stored).ptr,
+                                POOL_NEW(pool, struct crypt_data), sizeof(struct crypt_data));
+    return hash && stored.len && str_find_char(password, '\0') < 0 && secrets_equal(str_c(hash), stored);
 }
 
 static bool matches(struct pool *pool, struct str stored, struct str password)
