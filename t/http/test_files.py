@@ -1,5 +1,6 @@
 """Sending files: types, validators, ranges, the ways of reading and the open file cache."""
 import email
+import gzip
 import os
 import random
 
@@ -153,3 +154,9 @@ def test_the_cache_closes_files_that_are_not_used(weir):
 
     wait_until(is_closed, "the file to be closed")
     assert (first, server.get("/large").text) == ("300001", "short")
+
+
+@pytest.mark.modules("http_gzip")
+def test_direct_reads_feed_a_filter(weir):
+    server = weir("server { listen @port; aio threads; directio 4; gzip on; gzip_types *; }", files=FILES)
+    assert gzip.decompress(server.get("/large", {"Accept-Encoding": "gzip"}).body) == LARGE
