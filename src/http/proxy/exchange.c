@@ -48,12 +48,11 @@ void fetch_on_timeout(struct timer *timer)
 
     if (f->connected && f->is_sending)
         f->r->ctx.log.action = "sending request to upstream";
-    log_error(&f->r->ctx.log, LEVEL_ERROR, 0, "upstream timed out (%d: %s; see %s%s_timeout)", ETIMEDOUT,
-              "Connection timed out", prefix_of(f),
-              !f->connected   ? "connect"
-              : f->is_sending ? "send"
-                              : "read");
-    fetch_try_failed(f, FAILURE_TIMEOUT);
+    exchange_fail(f->exchange, FAILURE_TIMEOUT, 0, "upstream timed out (%d: %s; see %s%s_timeout)", ETIMEDOUT,
+                  "Connection timed out", prefix_of(f),
+                  !f->connected   ? "connect"
+                  : f->is_sending ? "send"
+                                  : "read");
 }
 
 void fetch_pause(struct fetch *f, bool paused)
