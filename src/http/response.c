@@ -72,12 +72,29 @@ static void add_first(struct http_request *r, struct field field)
     fields->items[0] = field;
 }
 
+/* Content-Type comes before the fields that handlers and filters add, as in nginx. */
+static void move_type_first(struct fields *fields)
+{
+    size_t place = 0;
+
+    if (!fields_has(fields, FIELD_CONTENT_TYPE))
+        return;
+    while (fields->items[place].id != FIELD_CONTENT_TYPE)
+        place++;
+    struct field type = fields->items[place];
+
+    for (; place && fields->items[place - 1].id != FIELD_DATE && fields->items[place - 1].id != FIELD_SERVER; place--)
+        fields->items[place] = fields->items[place - 1];
+    fields->items[place] = type;
+}
+
 static void complete_head(struct http_request *r)
 {
     struct fields *fields = &r->out.fields;
 
     fields_remove(fields, FIELD_CONTENT_LENGTH);
     fields_remove(fields, FIELD_TRANSFER_ENCODING);
+    move_type_first(fields);
     if (r->absolute_location)
         make_location_absolute(r);
     if (!fields_has(fields, FIELD_DATE))

@@ -13,6 +13,7 @@
 struct run {
     struct http_request *r;
     bool logs;
+    bool has_rewritten;
     rewrite_tracer *tracer;
     const struct conf_node *node; /* of the statement in hand */
 };
@@ -53,6 +54,30 @@ static enum regex_result match(const struct run *run, const struct regex *regex,
     return result;
 }
 
+/* Captures come from the decoded path, so those bound for a query or a redirect are encoded again. Variables go in
+ * as they are. */
+static void add_encoded(struct text *out, const struct template *template, struct http_request *r)
+{
+    if (template->is_constant) {
+        text_add(out, template->source);
+        return;
+    }
+    ARRAY_FOR(part, &template->parts) {
+        bool encodes = part->kind == PART_CAPTURE && r->uri_was_escaped;
+        text_escaped(out, template_part_value(part, &r->ctx), encodes ? ESCAPE_ARGS : ESCAPE_NONE);
+    }
+}
+
+/* In "set" and "if", captures are encoded until the script's first rewrite, and raw after it. */
+static struct str operand_value(const struct run *run, const struct template *template)
+{
+    if (run->has_rewritten || !run->r->uri_was_escaped)
+        return template_eval(template, &run->r->ctx);
+    struct text value = TEXT_IN(run->r->ctx.pool);
+    add_encoded(&value, template, run->r);
+    return text_str(&value);
+}
+
 static bool test_file(struct http_request *r, char test, struct str name)
 {
     if (!name.len || str_find_char(name, '\0') >= 0)
@@ -82,32 +107,18 @@ static bool evaluate(const struct run *run, const struct condition *condition, b
         *holds = str_is_true(value);
         break;
     case TEST_EQUAL:
-        *holds = str_eq(value, template_eval(condition->operand, ctx));
+        *holds = str_eq(value, operand_value(run, condition->operand));
         break;
     case TEST_MATCH:
         result = match(run, condition->regex, value.ptr ? value : STR(""));
         *holds = result == REGEX_MATCHED;
         break;
     case TEST_FILE:
-        *holds = test_file(run->r, condition->file_test, template_eval(condition->operand, ctx));
+        *holds = test_file(run->r, condition->file_test, operand_value(run, condition->operand));
         break;
     }
     *holds = *holds != condition->negated;
     return result != REGEX_FAILED;
-}
-
-/* Captures come from the decoded path, so those bound for a query or a redirect are encoded again. Variables go in
- * as they are. */
-static void add_encoded(struct text *out, const struct template *template, struct http_request *r)
-{
-    if (template->is_constant) {
-        text_add(out, template->source);
-        return;
-    }
-    ARRAY_FOR(part, &template->parts) {
-        bool encodes = part->kind == PART_CAPTURE && r->uri_was_escaped;
-        text_escaped(out, template_part_value(part, &r->ctx), encodes ? ESCAPE_ARGS : ESCAPE_NONE);
-    }
 }
 
 /* Up to its query, a redirect's URL has the escapes of visible characters decoded, except those of " # $ % and !. */
@@ -188,11 +199,12 @@ static int replace_uri(const struct run *run, const struct rewrite_rule *rule)
     return rule->flag == REWRITE_LAST ? STEP_NEXT : GO_ON;
 }
 
-static int run_rule(const struct run *run, const struct rewrite_rule *rule)
+static int run_rule(struct run *run, const struct rewrite_rule *rule)
 {
     enum regex_result result = match(run, rule->regex, run->r->uri);
     if (result != REGEX_MATCHED)
         return result == REGEX_MISSED ? GO_ON : 500;
+    run->has_rewritten = true;
     return rule->redirect ? redirect(run, rule) : replace_uri(run, rule);
 }
 
@@ -214,7 +226,7 @@ static int run_reply(const struct run *run, const struct reply *reply)
 
 static int run_assignment(const struct run *run, const struct assignment *assignment)
 {
-    struct str value = template_eval(assignment->value, &run->r->ctx);
+    struct str value = operand_value(run, assignment->value);
     variable_set(&run->r->ctx, assignment->variable, value);
     report(run, FOR_TRACER, "$%s is \"%.*s\"", assignment->variable->name, STR_ARG(value));
     return GO_ON;

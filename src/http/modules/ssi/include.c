@@ -74,8 +74,8 @@ bool ssi_must_wait(struct ssi_page *page)
     page->awaited = NULL;
     if (include->variable.ptr && !sub->failed) {
         struct pool *scratch = pool_create();
-        if (sub->request->out.status < 300)
-            ssi_assign(page, include->variable, chain_flatten(&sub->output, scratch));
+        ssi_assign(page, include->variable,
+                   sub->request->out.status < 300 ? chain_flatten(&sub->output, scratch) : STR(""));
         pool_destroy(scratch);
         discard_output(include);
     }
