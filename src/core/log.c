@@ -36,16 +36,22 @@ static bool captures_stderr;
 
 static const struct log no_context;
 
-void log_follow_with_stderr(void)
+static void point_stderr_at(const struct cycle *cycle)
 {
-    if (!captures_stderr || !main_cycle || logfiles_use_stderr(main_cycle))
-        return;
-    ARRAY_FOR(target, &error_log_conf(main_cycle->root)->targets) {
+    ARRAY_FOR(target, &error_log_conf(cycle->root)->targets) {
         if (logfile_disk_fd(target->file) >= 0) {
             dup2(logfile_disk_fd(target->file), STDERR_FILENO);
             return;
         }
     }
+}
+
+void log_follow_with_stderr(void)
+{
+    pthread_rwlock_rdlock(&main_lock);
+    if (captures_stderr && main_cycle && !logfiles_use_stderr(main_cycle))
+        point_stderr_at(main_cycle);
+    pthread_rwlock_unlock(&main_lock);
 }
 
 void log_capture_stderr(void)

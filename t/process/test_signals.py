@@ -250,8 +250,8 @@ def test_an_upgrade_loses_no_request(weir, held, says, traffic):
 
 @pytest.mark.any_engine
 def test_an_upgrade_can_be_undone(weir, says):
-    server = weir(says("old") + says("unix", "unix:@dir/s.sock"))
-    server.configure(says("new"))
+    server = weir(says("old") + says("unix", "unix:@dir/s.sock multipath"))
+    server.configure(says("new") + says("unix", "unix:@dir/s.sock multipath"))
     old = upgrade(server)
     os.kill(old, SIGWINCH)
     server.wait_log("stop accepting")

@@ -47,10 +47,15 @@ static struct str make_key(char buffer[static KEY_SIZE], struct socket_name name
     return text_str(&key);
 }
 
+static bool is_multipath(const struct listen_address *address)
+{
+    return address->options.multipath && address->binding.addr.any.sa_family != AF_UNIX;
+}
+
 static struct str key_of(char buffer[static KEY_SIZE], const struct listen_address *address, unsigned copy)
 {
     const struct binding *binding = &address->binding;
-    return make_key(buffer, (struct socket_name){&binding->addr, binding->type, address->options.multipath, copy});
+    return make_key(buffer, (struct socket_name){&binding->addr, binding->type, is_multipath(address), copy});
 }
 
 static struct held_socket *hold(const char *key, const struct addr *addr, int type, int fd)
@@ -203,7 +208,7 @@ static int create_socket(const struct listen_address *address)
 {
     const struct binding *binding = &address->binding;
     sa_family_t family = binding->addr.any.sa_family;
-    int protocol = address->options.multipath && family != AF_UNIX ? IPPROTO_MPTCP : 0;
+    int protocol = is_multipath(address) ? IPPROTO_MPTCP : 0;
     return socket(family, binding->type | SOCK_NONBLOCK | SOCK_CLOEXEC, protocol);
 }
 
