@@ -39,7 +39,7 @@ static void tell_reader(struct http_request *r)
         http_fail(r, 413);
 }
 
-void http_body_arrived(struct http_request *r, struct str bytes)
+void http_body_gather(struct http_request *r, struct str bytes)
 {
     if (r->ended || !bytes.len)
         return;
@@ -48,8 +48,14 @@ void http_body_arrived(struct http_request *r, struct str bytes)
         r->transport->want_body(r, bytes.len);
         return;
     }
-    chain_copy(&r->body->queue, bytes);
-    tell_reader(r);
+        chain_copy(&r->body->queue, bytes);
+}
+
+void http_body_arrived(struct http_request *r, struct str bytes)
+{
+    http_body_gather(r, bytes);
+    if (r->body->queue.len)
+        tell_reader(r);
 }
 
 void http_body_ended(struct http_request *r)

@@ -26,7 +26,8 @@ unsigned pseudo_finish_head(struct pseudo_request *p, struct http_request *r, bo
 /* Starts the request, or fails it with `status`. */
 void pseudo_start(struct pseudo_request *p, struct http_request *r, unsigned status);
 
-/* These pass the body on, and hold it to its Content-Length. */
+/* These pass the body on, and hold it to its Content-Length. The first only gathers: after a batch of input, the
+ * transport calls http_body_arrived() with no bytes. */
 void pseudo_body(struct pseudo_request *p, struct http_request *r, struct str bytes);
 void pseudo_body_end(struct pseudo_request *p, struct http_request *r);
 /* Instead of pseudo_body_end(), after a block of trailers; `last` says whether the stream ends with it. */

@@ -296,7 +296,7 @@ void pseudo_body(struct pseudo_request *p, struct http_request *r, struct str by
         refuse(p, r, "client intended to send body data larger than declared");
         fail_body(r);
     } else {
-        http_body_arrived(r, bytes);
+        http_body_gather(r, bytes);
     }
 }
 

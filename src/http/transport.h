@@ -49,6 +49,8 @@ void http_request_start(struct http_request *r);
 /* Body bytes, which it copies, and their end. It applies client_max_body_size. */
 void http_body_arrived(struct http_request *r, struct str bytes);
 void http_body_ended(struct http_request *r);
+/* Queues bytes without telling their reader, until the next of the calls above; that may bring no more. */
+void http_body_gather(struct http_request *r, struct str bytes);
 
 void http_drained(struct http_request *r);
 

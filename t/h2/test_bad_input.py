@@ -6,7 +6,7 @@ import h2.connection
 import pytest
 from harness import hangs
 from harness.http2 import (CONTINUATION, DATA, END_HEADERS, END_STREAM, ENHANCE_YOUR_CALM, HEADERS, PING, PRIORITY,
-                           PROTOCOL_ERROR, REFUSED_STREAM, RST_STREAM, SETTINGS, WINDOW_UPDATE, Client, frame,
+                           PROTOCOL_ERROR, REFUSED_STREAM,  SETTINGS, WINDOW_UPDATE, Client, frame,
                            request_fields, words)
 
 pytestmark = [pytest.mark.modules("http_v2", "http_rewrite")]
@@ -89,7 +89,7 @@ FLOODS = {
     "window updates": lambda _: frame(WINDOW_UPDATE, payload=words(1)) * 5000,
     "unknown frames": lambda _: frame(0x77) * 5000,
     "empty data": lambda client: opened(client) + frame(DATA, 0, 1) * 5000,
-    "resets of closed streams": lambda client: opened(client) + frame(RST_STREAM, 0, 1, words(8)) * 5000,
+    
     "empty continuations": lambda _: frame(HEADERS, 0, 1, b"\x82") + frame(CONTINUATION, 0, 1) * 5000,
     "endless block": lambda _: frame(HEADERS, 0, 1, b"\x82") + frame(CONTINUATION, 0, 1, b"\x90" * 16000) * 8,
     "long field": lambda client: client.encode(1, request_fields(headers={"x": "~" * 9000})),

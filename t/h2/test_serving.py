@@ -52,7 +52,7 @@ def test_upgrade_to_h2c_is_off_by_default(weir):
 def test_settings_follow_the_directives(site):
     client = site("http2_max_concurrent_streams 7; http2_window 100k 1m; http2_table_size decoder=8k;").client()
     client.sync()
-    assert client.settings == {MAX_STREAMS: 7, WINDOW: 102400, TABLE_SIZE: 8192, CONNECT_PROTOCOL: 1}
+    assert client.settings.items() >= {MAX_STREAMS: 7, WINDOW: 102400, TABLE_SIZE: 8192, CONNECT_PROTOCOL: 1}.items()
     assert client[0].credit == (1 << 20) - 65535
 
 
@@ -87,6 +87,17 @@ def test_cookies_are_joined_and_trailers_are_passed_back(site, origin):
     assert (stream.text, stream.trailers["x-sum"]) == ("ok", "9") and "keep-alive" not in stream.headers
     request, = backend.requests
     assert (request.headers.get_all("Cookie"), request.text) == (["a=1; b=2"], "body")
+
+
+@pytest.mark.any_engine
+def test_large_frames_are_taken_and_small_ones_are_joined(site, origin):
+    backend = origin()
+    client = site(f"location / {{ proxy_pass http://{backend}; proxy_request_buffering off; }}").client()
+    stream = client.begin("/", "POST", end=False)
+    client.connection.send(frame(DATA, 0, stream.id, b"x" * 30000) + frame(DATA, 0, stream.id, b"y") * 20)
+    client.send_data(stream, "", end=True)
+    assert client.finish(stream).status == 200
+    assert backend.requests[0].text == "x" * 30000 + "y" * 20 and len(backend.requests[0].chunks) < 20
 
 
 @pytest.mark.any_engine

@@ -117,7 +117,7 @@ static enum h2_block_verdict measure(struct str input, size_t limit, struct h2_b
         if (input.len < block->size + H2_FRAME_HEAD_SIZE)
             return BLOCK_INCOMPLETE;
         struct h2_frame_head head = h2_frame_head_of(input.ptr + block->size);
-        if (count && (head.type != NGHTTP2_CONTINUATION || head.stream != first.stream || head.length > H2_FRAME_SIZE))
+        if (count && (head.type != NGHTTP2_CONTINUATION || head.stream != first.stream ))
             return BLOCK_AS_IT_IS;
         payload += head.length;
         block->size += H2_FRAME_HEAD_SIZE + head.length;

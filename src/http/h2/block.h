@@ -4,7 +4,7 @@
 
 #include "core/text.h"
 
-enum { H2_FRAME_HEAD_SIZE = 9, H2_FRAME_SIZE = 16384 };
+enum { H2_FRAME_HEAD_SIZE = 9, H2_FRAME_SIZE = 16384, H2_LARGEST_FRAME = (1 << 24) - 1 };
 
 struct h2_frame_head {
     uint32_t length;

@@ -3,7 +3,7 @@
 #include "http/h2/memory.h"
 #include "http/h2/server.h"
 
-enum { LARGEST_FRAME = (1 << 24) - 1, LARGEST_TABLE = 1024 * 1024, MOST_STREAMS = 100000 };
+enum {  LARGEST_TABLE = 1024 * 1024, MOST_STREAMS = 100000 };
 
 static bool read_size(struct conf *cf, struct str text, int64_t least, int64_t most, size_t *size)
 {
@@ -25,7 +25,7 @@ static bool set_chunk_size(struct conf *cf, void *field)
     size_t *size = field;
     if (!read_size(cf, cf->args[0], 1, INT64_MAX, size))
         return false;
-    *size = MIN(*size, LARGEST_FRAME);
+    *size = MIN(*size, H2_LARGEST_FRAME);
     return true;
 }
 

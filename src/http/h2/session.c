@@ -86,15 +86,21 @@ static nghttp2_session *create_library_session(struct h2_session *session, const
 
 static void send_settings(struct h2_session *session, const struct h2_start *start)
 {
-    nghttp2_settings_entry settings[4] = {
+    nghttp2_settings_entry settings[5] = {
         {NGHTTP2_SETTINGS_MAX_CONCURRENT_STREAMS, (uint32_t)start->tuning->max_streams},
         {NGHTTP2_SETTINGS_INITIAL_WINDOW_SIZE, (uint32_t)start->stream_window},
-        {NGHTTP2_SETTINGS_ENABLE_CONNECT_PROTOCOL, 1},
-        {NGHTTP2_SETTINGS_HEADER_TABLE_SIZE, (uint32_t)start->tuning->table_size.decoder},
-    };
-    if (!session->role->is_server)
-        settings[2] = (nghttp2_settings_entry){NGHTTP2_SETTINGS_ENABLE_PUSH, start->accepts_push};
-    size_t count = COUNT_OF(settings) - (start->tuning->table_size.decoder == NGHTTP2_DEFAULT_HEADER_TABLE_SIZE);
+            };
+    size_t count = 2;
+    if (session->role->is_server) {
+        settings[count++] = (nghttp2_settings_entry){NGHTTP2_SETTINGS_MAX_FRAME_SIZE, H2_LARGEST_FRAME};
+        settings[count++] = (nghttp2_settings_entry){NGHTTP2_SETTINGS_ENABLE_CONNECT_PROTOCOL, 1};
+    } else {
+        settings[count++] = (nghttp2_settings_entry){NGHTTP2_SETTINGS_ENABLE_PUSH, start->accepts_push};
+    }
+    uint32_t table_size = (uint32_t)start->tuning->table_size.decoder;
+    if (table_size != NGHTTP2_DEFAULT_HEADER_TABLE_SIZE)
+        settings[count++] = (nghttp2_settings_entry){NGHTTP2_SETTINGS_HEADER_TABLE_SIZE, table_size};
+
     nghttp2_submit_settings(session->lib, NGHTTP2_FLAG_NONE, settings, count);
     nghttp2_session_set_local_window_size(session->lib, NGHTTP2_FLAG_NONE, 0, (int32_t)start->connection_window);
     if (start->tuning->settings_timeout)

@@ -113,8 +113,9 @@ void h2_request_on_bytes(struct h2_stream *stream, struct str bytes)
         return;
     request->untaken += bytes.len;
     request->r->ctx.bytes_received += bytes.len;
+        timer_mute(&request->body_timer);
     pseudo_body(&request->message, request->r, bytes);
-    watch_body(request);
+    h2_stream_wake(stream);
 }
 
 void h2_request_on_received(struct h2_request *request, const nghttp2_frame *frame)
@@ -166,6 +167,7 @@ void h2_request_on_news(struct h2_stream *stream)
         h2_request_start(request, true);
     } else {
 
+                http_body_arrived(r, STR_NULL);
         http_drained(r);
     }
 }
