@@ -67,7 +67,7 @@ static size_t read_proxy_header(struct greeting *greeting, struct str data)
 
 static size_t on_data(struct conn *conn, struct str data)
 {
-    const struct str preface = STR("PRI * HTTP/2.0\r\n");
+    const struct str preface = STR("PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n");
     struct greeting *greeting = conn->owner;
     const struct binding *binding = client_binding(greeting->client);
 

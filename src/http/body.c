@@ -48,7 +48,7 @@ void http_body_gather(struct http_request *r, struct str bytes)
         r->transport->want_body(r, bytes.len);
         return;
     }
-        chain_copy(&r->body->queue, bytes);
+    chain_copy(&r->body->queue, bytes);
 }
 
 void http_body_arrived(struct http_request *r, struct str bytes)

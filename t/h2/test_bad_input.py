@@ -1,12 +1,10 @@
 """Malformed requests and floods from HTTP/2 clients."""
 
-import contextlib
-
 import h2.connection
 import pytest
 from harness import hangs
 from harness.http2 import (CONTINUATION, DATA, END_HEADERS, END_STREAM, ENHANCE_YOUR_CALM, HEADERS, PING, PRIORITY,
-                           PROTOCOL_ERROR, REFUSED_STREAM,  SETTINGS, WINDOW_UPDATE, Client, frame,
+                           PROTOCOL_ERROR, REFUSED_STREAM,  SETTINGS, WINDOW_UPDATE, frame,
                            request_fields, words)
 
 pytestmark = [pytest.mark.modules("http_v2", "http_rewrite")]
@@ -134,11 +132,11 @@ def test_ordinary_use_is_no_flood(site):
 
 
 @pytest.mark.any_engine
-def test_a_bad_preface_closes_the_connection(site):
-    server = site("")
-    connection = server.connect()
-    connection.send(b"PRI * HTTP/2.0\r\n\r\nXX\r\n\r\n")
-    with contextlib.suppress(ConnectionError):
-        connection.read_all()
+@pytest.mark.modules("ssl")
+def test_a_bad_preface_is_refused(weir, certs):
+    server = weir(f"server {{ listen @port; listen @port2 ssl; http2 on; {certs()} }}")
+    preface = b"PRI * HTTP/2.0\r\n\r\nXX\r\n\r\n"
+    assert server.raw(preface).status == 400
+    connection = server.connect(server.port2, tls=certs.client(alpn=["h2"]))
+    connection.send(preface)
     server.wait_log("client sent invalid connection preface")
-    assert Client(server.connect()).get("/missing").status == 404

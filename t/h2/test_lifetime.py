@@ -39,7 +39,7 @@ def test_stalled_streams_time_out_and_the_connection_goes_on(site, origin):
 
 @pytest.mark.any_engine
 def test_a_header_block_that_never_ends_does_not_keep_the_connection(site):
-    server = site("client_header_timeout 300ms;")
+    server = site("client_header_timeout 300ms; keepalive_timeout 100ms;")
     client = server.client()
     client.send(HEADERS, 0, 1, b"\x82")
     assert client.wait_goaway() == NO_ERROR and client.connection.closed()

@@ -6,8 +6,8 @@ import os
 import pytest
 from harness import echoes, hangs, replies, run, sends
 from harness.http2 import (COMPRESSION_ERROR, CONNECT_PROTOCOL, DATA, ENABLE_PUSH, END_HEADERS, END_STREAM, HEADERS,
-                           INADEQUATE_SECURITY, INTERNAL_ERROR, MAX_STREAMS, NO_ERROR, PADDED, PRIORITY, SETTINGS,
-                           TABLE_SIZE, WINDOW, Client, frame, words)
+                           INADEQUATE_SECURITY, INTERNAL_ERROR, MAX_FRAME_SIZE, MAX_STREAMS, NO_ERROR, PADDED,
+                           PRIORITY, SETTINGS, TABLE_SIZE, WINDOW, Client, frame, words)
 
 pytestmark = [pytest.mark.modules("http_v2", "http_rewrite")]
 
@@ -98,6 +98,14 @@ def test_large_frames_are_taken_and_small_ones_are_joined(site, origin):
     client.send_data(stream, "", end=True)
     assert client.finish(stream).status == 200
     assert backend.requests[0].text == "x" * 30000 + "y" * 20 and len(backend.requests[0].chunks) < 20
+
+
+@pytest.mark.any_engine
+@pytest.mark.parametrize("frame_size, frames", [(16384, 3), (30000, 2), (65536, 1)])
+def test_a_long_head_is_cut_by_the_clients_frame_size(site, frame_size, frames):
+    client = site("add_header X-Long $http_x; " * 5 + "return 204;").client({MAX_FRAME_SIZE: frame_size})
+    assert client.get(headers={"x": "X" * 8000}).headers.get_all("x-long") == ["X" * 8000] * 5
+    assert len([f for f in client.frames if f.stream == 1]) == frames
 
 
 @pytest.mark.any_engine

@@ -89,8 +89,8 @@ unsigned h1_parse_request_line(struct str line, struct request_head *head)
     if (version.len) {
         unsigned status = parse_version(version, &head->version);
 
-        if (status)
-            return status;
+        if (status) /* HTTP/2's preface is a bad request, not a version to be named */
+            return str_is(target, "*") ? 400 : status;
     } else if (head->method == METHOD_GET && target.len) {
         head->version = HTTP_09;
     } else {

@@ -117,7 +117,7 @@ static enum h2_block_verdict measure(struct str input, size_t limit, struct h2_b
         if (input.len < block->size + H2_FRAME_HEAD_SIZE)
             return BLOCK_INCOMPLETE;
         struct h2_frame_head head = h2_frame_head_of(input.ptr + block->size);
-        if (count && (head.type != NGHTTP2_CONTINUATION || head.stream != first.stream ))
+        if (count && (head.type != NGHTTP2_CONTINUATION || head.stream != first.stream))
             return BLOCK_AS_IT_IS;
         payload += head.length;
         block->size += H2_FRAME_HEAD_SIZE + head.length;
@@ -153,15 +153,15 @@ static struct str join(struct str frames, struct h2_block *block)
     return text_str(&joined);
 }
 
-static struct str split(struct str payload, const char *first_head, struct pool *pool)
+static struct str split(struct str payload, const char *first_head, size_t frame_size, struct pool *pool)
 {
     struct h2_frame_head head = h2_frame_head_of(first_head);
     head.flags &= (uint8_t) ~(NGHTTP2_FLAG_PADDED | NGHTTP2_FLAG_END_HEADERS);
     struct text frames = TEXT_IN(pool);
     do {
-        struct str part = str_take(payload, H2_FRAME_SIZE);
+        struct str part = str_take(payload, frame_size);
         payload = str_drop(payload, part.len);
-        const char start[] = {0, (char)(part.len >> 8), (char)part.len, (char)head.type,
+        const char start[] = {(char)(part.len >> 16), (char)(part.len >> 8), (char)part.len, (char)head.type,
                               (char)(head.flags | (payload.len ? 0 : NGHTTP2_FLAG_END_HEADERS))};
         text_add(&frames, str_of(start, sizeof(start)));
         text_add(&frames, str_of(first_head + sizeof(start), H2_FRAME_HEAD_SIZE - sizeof(start)));
@@ -196,6 +196,11 @@ enum h2_block_verdict h2_block_inspect(struct str input, struct h2_block_limits 
 
     walk.mended.pool = block->pool;
     text_add(&walk.mended, str_drop(payload, (size_t)(walk.copied - payload.ptr)));
-    block->frames = split(text_str(&walk.mended), input.ptr, block->pool);
+    block->frames = split(text_str(&walk.mended), input.ptr, H2_FRAME_SIZE, block->pool);
     return BLOCK_REWRITTEN;
+}
+
+struct str h2_block_reframe(struct str frames, size_t frame_size, struct pool *pool)
+{
+    return split(join(frames, &(struct h2_block){.pool = pool}), frames.ptr, frame_size, pool);
 }

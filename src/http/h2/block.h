@@ -36,3 +36,6 @@ struct h2_block {
 
 /* `input` starts with a HEADERS or PUSH_PROMISE frame's head. `block` starts zeroed. */
 enum h2_block_verdict h2_block_inspect(struct str input, struct h2_block_limits limits, struct h2_block *block);
+
+/* A whole, well-formed block in as few frames of this size as it needs. */
+struct str h2_block_reframe(struct str frames, size_t frame_size, struct pool *pool);

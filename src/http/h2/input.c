@@ -143,16 +143,20 @@ static size_t take_frame(struct h2_session *session, struct str data)
         h2_session_fail(session, NGHTTP2_PROTOCOL_ERROR, "sent an HTTP/1 response, so it does not speak HTTP/2");
         return 0;
     }
-        /* nghttp2 would hold a whole GOAWAY in memory, so only a client's DATA and HEADERS may be larger than usual. */
+    /* nghttp2 would hold a whole GOAWAY in memory, so only a client's DATA and HEADERS may be larger than usual. */
     if (head.length > H2_FRAME_SIZE && (head.type > NGHTTP2_HEADERS || !session->role->is_server)) {
         h2_session_fail(session, NGHTTP2_FRAME_SIZE_ERROR, "sent too large http2 frame: %u", head.length);
+        return 0;
+    }
+    if (head.type == NGHTTP2_PUSH_PROMISE && session->role->is_server) {
+        h2_session_fail(session, NGHTTP2_PROTOCOL_ERROR, "sent PUSH_PROMISE frame");
         return 0;
     }
     if (UNLIKELY(!session->greeted))
         greet(session, head);
 
     size_t taken;
-    if (head.type == NGHTTP2_HEADERS || (head.type == NGHTTP2_PUSH_PROMISE && !session->role->is_server)) {
+    if (head.type == NGHTTP2_HEADERS || head.type == NGHTTP2_PUSH_PROMISE) {
         taken = take_block(session, data, head.stream);
     } else {
         session->frame_left = H2_FRAME_HEAD_SIZE + head.length;

@@ -3,7 +3,7 @@
 #include "http/h2/memory.h"
 #include "http/h2/server.h"
 
-enum {  LARGEST_TABLE = 1024 * 1024, MOST_STREAMS = 100000 };
+enum { LARGEST_TABLE = 1024 * 1024, MOST_STREAMS = 100000 };
 
 static bool read_size(struct conf *cf, struct str text, int64_t least, int64_t most, size_t *size)
 {

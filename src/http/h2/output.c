@@ -1,10 +1,7 @@
 /* Gives nghttp2 the heads, bodies and trailers of streams, and puts the frames it makes on the connection. */
 #include "http/h2/session.h"
 
-enum {
-    COPIED_PAYLOAD = 2048, /* up to here, a copy costs less than a span of its own */
-    FIELDS_ON_STACK = 48,
-};
+enum { FIELDS_ON_STACK = 48 };
 
 #define BORROWED (NGHTTP2_NV_FLAG_NO_COPY_NAME | NGHTTP2_NV_FLAG_NO_COPY_VALUE)
 
@@ -72,16 +69,6 @@ static void carry_on(struct h2_stream *stream)
     }
 }
 
-static void move_payload(struct chain *to, struct chain *from, size_t len)
-{
-    if (len && len <= COPIED_PAYLOAD && from->first->ptr && from->first->len >= len) {
-        chain_copy(to, str_of(from->first->ptr, len));
-        chain_drop(from, len);
-    } else {
-        chain_move(to, from, len);
-    }
-}
-
 static int write_data(nghttp2_session *lib, nghttp2_frame *frame, const uint8_t *head, size_t len,
                       nghttp2_data_source *source, void *owner)
 {
@@ -91,7 +78,7 @@ static int write_data(nghttp2_session *lib, nghttp2_frame *frame, const uint8_t 
     chain_copy(out, str_of((const char *)head, H2_FRAME_HEAD_SIZE));
     if (frame->data.padlen)
         chain_copy(out, str_of(&(char){(char)(frame->data.padlen - 1)}, 1));
-    move_payload(out, &h2_stream_find(session, frame->hd.stream_id)->out, len);
+    chain_move(out, &h2_stream_find(session, frame->hd.stream_id)->out, len);
     if (frame->data.padlen > 1)
         chain_copy(out, str_of(zeros, frame->data.padlen - 1));
     return 0;
@@ -173,6 +160,37 @@ void h2_output_callbacks(nghttp2_session_callbacks *callbacks, bool pads)
         nghttp2_session_callbacks_set_select_padding_callback(callbacks, choose_padding);
 }
 
+static struct str next_frame(struct h2_session *session)
+{
+    const uint8_t *frame = NULL;
+    ssize_t len = session->conn ? nghttp2_session_mem_send(session->lib, &frame) : 0;
+    if (len < 0)
+        h2_session_fail(session, NGHTTP2_INTERNAL_ERROR, "cannot be sent a frame: %s", nghttp2_strerror((int)len));
+    return len > 0 && session->conn ? str_of((const char *)frame, (size_t)len) : STR_NULL;
+}
+
+static bool is_continued(struct str frame)
+{
+    if (frame.len < H2_FRAME_HEAD_SIZE + H2_FRAME_SIZE)
+        return false;
+    struct h2_frame_head head = h2_frame_head_of(frame.ptr);
+    return (head.type == NGHTTP2_HEADERS || head.type == NGHTTP2_CONTINUATION) &&
+           !(head.flags & NGHTTP2_FLAG_END_HEADERS);
+}
+
+/* nghttp2 cuts a header block every 16 KB, whatever the peer allows, though peers limit CONTINUATION frames. */
+static void write_long_block(struct h2_session *session, struct str frame)
+{
+    struct text frames = TEXT_IN(pool_create());
+    text_add(&frames, frame);
+    while (is_continued(frame) && (frame = next_frame(session)).len)
+        text_add(&frames, frame);
+    size_t size = nghttp2_session_get_remote_settings(session->lib, NGHTTP2_SETTINGS_MAX_FRAME_SIZE);
+    if (frame.len)
+        chain_copy(&session->conn->out, h2_block_reframe(text_str(&frames), size, frames.pool));
+    pool_destroy(frames.pool);
+}
+
 void h2_output_produce(struct h2_session *session)
 {
     /* Heads wait until now, when it is known whether a body follows. */
@@ -182,12 +200,12 @@ void h2_output_produce(struct h2_session *session)
         submit_fields(stream, stream->head, has_only_its_end_left(stream));
     }
 
-    const uint8_t *frame = NULL;
-    ssize_t len = 0;
-    while (session->conn && (len = nghttp2_session_mem_send(session->lib, &frame)) > 0 && session->conn)
-        chain_copy(&session->conn->out, str_of((const char *)frame, (size_t)len));
-    if (len < 0)
-        h2_session_fail(session, NGHTTP2_INTERNAL_ERROR, "cannot be sent a frame: %s", nghttp2_strerror((int)len));
+    for (struct str frame; (frame = next_frame(session)).len;) {
+        if (UNLIKELY(is_continued(frame)))
+            write_long_block(session, frame);
+        else
+            chain_copy(&session->conn->out, frame);
+    }
     if (session->conn && session->conn->out.len)
         conn_flush(session->conn);
 }

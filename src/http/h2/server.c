@@ -201,8 +201,9 @@ static void after_frames(struct h2_session *session)
     if (session->block_pending && !server->block_is_late) {
         wait_for(server, WAIT_BLOCK, server->header_timeout);
     } else if (!session->stream_count) {
-        wait_for(server, WAIT_IDLE, server->client->requests ? server->idle_timeout : server->header_timeout);
-        if (!server->client->is_idle && server->client->requests)
+        bool has_begun = server->client->requests || server->block_is_late;
+        wait_for(server, WAIT_IDLE, has_begun ? server->idle_timeout : server->header_timeout);
+        if (!server->client->is_idle)
             client_set_idle(server->client, true);
     } else {
         server->wait = WAIT_NOTHING;

@@ -89,7 +89,7 @@ static void send_settings(struct h2_session *session, const struct h2_start *sta
     nghttp2_settings_entry settings[5] = {
         {NGHTTP2_SETTINGS_MAX_CONCURRENT_STREAMS, (uint32_t)start->tuning->max_streams},
         {NGHTTP2_SETTINGS_INITIAL_WINDOW_SIZE, (uint32_t)start->stream_window},
-            };
+    };
     size_t count = 2;
     if (session->role->is_server) {
         settings[count++] = (nghttp2_settings_entry){NGHTTP2_SETTINGS_MAX_FRAME_SIZE, H2_LARGEST_FRAME};

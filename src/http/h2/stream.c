@@ -113,7 +113,7 @@ void h2_request_on_bytes(struct h2_stream *stream, struct str bytes)
         return;
     request->untaken += bytes.len;
     request->r->ctx.bytes_received += bytes.len;
-        timer_mute(&request->body_timer);
+    timer_mute(&request->body_timer);
     pseudo_body(&request->message, request->r, bytes);
     h2_stream_wake(stream);
 }
@@ -167,7 +167,7 @@ void h2_request_on_news(struct h2_stream *stream)
         h2_request_start(request, true);
     } else {
 
-                http_body_arrived(r, STR_NULL);
+        http_body_arrived(r, STR_NULL);
         http_drained(r);
     }
 }
