@@ -4,7 +4,7 @@ import os
 import pwd
 import socket
 import subprocess
-from signal import SIGHUP
+from signal import SIGHUP, SIGWINCH
 
 import psutil
 import pytest
@@ -201,3 +201,15 @@ def test_the_pid_file_moves(weir, says):
     assert server.read("logs/moved.pid") == f"{master}\n" and server.pid is None
     assert server.run("-s", "stop").ok
     assert server.wait_exit() == 0
+
+
+@pytest.mark.threads
+def test_a_new_worker_finds_clients_already_waiting(weir, says):
+    """Its first loop passes connections to loops that have only just started."""
+    server = weir(says("a"), main="worker_processes 16; daemon on;")
+    for _ in range(3):
+        server.signal(SIGWINCH)
+        wait_until(lambda: not server.workers, "the worker to end")
+        waiting = [server.connect() for _ in range(32)]
+        server.reload()
+        assert {connection.get("/").text for connection in waiting} == {"a"}

@@ -176,26 +176,25 @@ static void open_listener(struct listener *listener, int shared_fd, ino_t socket
     start_accepting(&listener->gate->rest);
 }
 
+/* The descriptor that this loop has for an address, or -1. */
+static int own_socket(const struct listen_address *address)
+{
+    if (!address->socket_count)
+        return -1;
+    if (address->socket_count > 1)
+        return address->fds[thread_loop_index];
+    /* A unix socket cannot be split, and a session's datagrams must all reach one loop. */
+    return address->binding.type == SOCK_STREAM || thread_loop_index == 0 ? address->fds[0] : -1;
+}
+
 static void follow_address(const struct listen_address *address)
 {
     const struct binding *binding = &address->binding;
-    unsigned copy = address->socket_count > 1 ? (unsigned)thread_loop_index : 0;
-    /* A unix socket cannot be split, and a session's datagrams must all reach one loop. */
-    if (binding->type == SOCK_DGRAM && copy != (unsigned)thread_loop_index)
-        return;
-    struct listener *listener =
-        listener_for(&(struct listener_identity){binding->service, binding->type, binding->addr});
+    struct listener_identity identity = {binding->service, binding->type, binding->addr};
+    struct listener *listener = listener_for(&identity);
     listener->binding = binding;
     listener->is_shared = address->is_shared;
     listener->spreads = address->socket_count < cycle_current->loop_count;
-
-    struct stat status;
-    if (fstat(address->fds[copy], &status) != 0) {
-        log_failure(listener, LEVEL_ALERT, errno, "fstat()");
-    } else if (status.st_ino != listener->socket) {
-        close_listener(listener);
-        open_listener(listener, address->fds[copy], status.st_ino);
-    }
 }
 
 void listeners_update(const struct cycle *previous)
@@ -204,7 +203,7 @@ void listeners_update(const struct cycle *previous)
         listener->binding = NULL;
     const binding_array *bindings = listen_bindings(cycle_current);
     ARRAY_FOR(binding, bindings) {
-        if (address_of(*binding)->socket_count)
+        if (own_socket(address_of(*binding)) >= 0)
             follow_address(address_of(*binding));
     }
     LIST_FOR(listener, &here.all, struct listener, link) {
@@ -213,6 +212,22 @@ void listeners_update(const struct cycle *previous)
     }
     if (previous)
         clients_drain_displaced(previous);
+}
+
+void listeners_open(void)
+{
+    LIST_FOR(listener, &here.all, struct listener, link) {
+        if (!listener->binding)
+            continue;
+        int fd = own_socket(address_of(listener->binding));
+        struct stat status;
+        if (fstat(fd, &status) != 0) {
+            log_failure(listener, LEVEL_ALERT, errno, "fstat()");
+        } else if (status.st_ino != listener->socket) {
+            close_listener(listener);
+            open_listener(listener, fd, status.st_ino);
+        }
+    }
 }
 
 void listeners_quit(void)

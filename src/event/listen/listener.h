@@ -22,9 +22,11 @@ struct listener {
     struct str key;
 };
 
-/* Opens and closes listeners to match cycle_current, and drains the clients that it has no place for.
+/* Points the listeners at cycle_current, closes those that it lacks, and drains the clients that it has no place for.
  * `previous` is the cycle that it replaces, or NULL. */
 void listeners_update(const struct cycle *previous);
+/* Starts on the sockets that are new. Every loop must have had listeners_update(), since any may get their clients. */
+void listeners_open(void);
 /* Closes every listener and drains every client; worker_is_quitting() is true from now on. */
 void listeners_quit(void);
 /* Whether a closed listener may still deliver a connection. */

@@ -155,10 +155,13 @@ struct child *child_start(const struct cycle_options *options, struct cycle *cyc
     }
     if (as_thread ? child_load(child, cycle, why) : await_outcome(child, why))
         return child;
+    int status = 0;
     if (child->pid) {
         kill(child->pid, SIGKILL);
-        waitpid(child->pid, NULL, 0);
+        waitpid(child->pid, &status, 0);
     }
+    if (WIFSIGNALED(status) && WTERMSIG(status) != SIGKILL)
+        text_printf(why, ": it exited on signal %d", WTERMSIG(status));
     child_free(child);
     return NULL;
 }

@@ -157,6 +157,12 @@ static void switch_to(struct cycle *cycle)
     }
 }
 
+static void open_listeners(struct cycle *unused)
+{
+    (void)unused;
+    listeners_open();
+}
+
 void loops_publish(struct cycle *cycle)
 {
     FOR_MODULES_IN_USE(entry, cycle)
@@ -165,6 +171,7 @@ void loops_publish(struct cycle *cycle)
             entry->module->start(cycle);
     }
     order_all(switch_to, cycle);
+    order_all(open_listeners, NULL);
 }
 
 static void flush_logs(struct cycle *unused)
