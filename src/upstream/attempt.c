@@ -262,7 +262,7 @@ static bool bring_other_family_forward(const struct attempt *attempt, const addr
 bool attempt_fall_back(struct attempt *attempt)
 {
     struct attempt_private *private = attempt->private;
-    if (!attempt->tries || !attempt_has_more(attempt))
+    if (!attempt->tries)
         return false;
     if (private->itinerary)
         return bring_other_family_forward(attempt, &private->itinerary->addrs);

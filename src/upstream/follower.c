@@ -56,6 +56,12 @@ static int compare_addresses(const void *first, const void *second)
     return order ? order : str_compare(a->target, b->target);
 }
 
+/* A reload changes the roster a moment before it stops the follower, whose resolver may no longer be the right one. */
+static bool is_superseded(const struct follower *follower, const struct roster *roster)
+{
+    return roster->settings.source != follower->group->plan;
+}
+
 static void edit_roster(struct timer *timer)
 {
     struct follower *follower = CONTAINER_OF(timer, struct follower, edit);
@@ -74,7 +80,7 @@ static void edit_roster(struct timer *timer)
             has_changed = true;
         }
     }
-    if (has_changed)
+    if (has_changed && !is_superseded(follower, draft))
         roster_commit(state, draft);
     else
         roster_discard(state, draft);
@@ -164,7 +170,7 @@ void follower_update(struct follower *follower)
     struct pool *scratch = pool_create();
     pthread_mutex_lock(&state->edit_lock);
     ARRAY_FOR(server, &state->roster->servers) {
-        if (!server->resolve || server->is_removed)
+        if (!server->resolve || server->is_removed || is_superseded(follower, state->roster))
             continue;
         struct str text = server_dns_name(server, scratch);
         struct followed_name *name = table_get(&follower->by_name, text);

@@ -74,28 +74,34 @@ static struct seat *find_wanted(const struct roster *roster, const struct tier *
     return NULL;
 }
 
+/* Whether nothing but its rest keeps the seat from being picked. */
+static bool only_rests(const struct seat *seat)
+{
+    const struct upstream_server *server = seat->server;
+    return !seat->is_tried && seat->condition == PEER_UNAVAILABLE && !server->drain &&
+           (!server->max_conns || seat->peer->active < server->max_conns);
+}
+
 /* One server with an address in each IP family is one server, and a lone server is never left resting. */
 static struct seat *lone_server(const struct roster *roster)
 {
-    if (roster->count != 2 || !roster->seats[0].twin)
+    struct seat *first = roster->seats, *second = first->twin;
+    if (roster->count != 2 || !second || roster->full)
         return NULL;
-    struct seat *best = NULL;
-    for (struct seat *seat = roster->seats; seat < roster->seats + 2; seat++) {
-        const struct upstream_server *server = seat->server;
-        if (seat->condition == PEER_BUSY || server->drain ||
-            (server->max_conns && seat->peer->active >= server->max_conns))
-            return NULL;
-        if (!seat->is_tried && seat->condition == PEER_UNAVAILABLE &&
-            (!best || seat->peer->health.fails < best->peer->health.fails))
-            best = seat;
-    }
-    return best;
+    if (!only_rests(first) || !only_rests(second))
+        return only_rests(first) ? first : only_rests(second) ? second : NULL;
+    return second->peer->health.fails < first->peer->health.fails ? second : first;
+}
+
+static bool can_stand_in(const struct seat *twin)
+{
+    return twin && (twin->is_open || only_rests(twin));
 }
 
 static struct seat *find_seat(struct roster *roster, struct choice *choice, bool *is_busy)
 {
     struct seat *seat = choice->preferred.serial ? seat_of(roster, choice->preferred) : NULL;
-    if (seat && seat->is_open)
+    if (can_stand_in(seat))
         return seat;
 
     choice->is_wanted = false;
@@ -118,7 +124,7 @@ static void take_seat(struct roster *roster, struct seat *seat, struct choice *c
     struct peer *peer = seat->peer;
     choice->peer = peer;
     choice->ticket = ticket_of(roster, seat);
-    choice->twin = ticket_of(roster, seat->twin && seat->twin->is_open ? seat->twin : NULL);
+    choice->twin = ticket_of(roster, can_stand_in(seat->twin) ? seat->twin : NULL);
     choice->preferred = (struct ticket){0};
     choice->picked_at = peer->selected_at = clock_now();
     choice->is_suspect = peer->health.fails || peer->health.connect_fails;

@@ -109,6 +109,8 @@ struct tier {
 
 /* What a plan says about the group as a whole. */
 struct roster_settings {
+    const struct upstream_plan *source; /* only to compare with: it may be gone */
+
     struct str name;
     const struct balancer *balancer; /* NULL for round robin */
     bool is_sticky;
