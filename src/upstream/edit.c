@@ -25,7 +25,7 @@ static struct roster_settings settings_of(const struct upstream *group)
     const struct upstream_plan *plan = group->plan;
     const struct template *secret = plan->sticky.secret;
     return (struct roster_settings){
-                .source = plan,
+        .source = plan,
         .name = group->name,
         .balancer = plan->balancing.balancer,
         .is_sticky = plan->sticky.method != NULL,

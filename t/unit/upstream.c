@@ -76,7 +76,7 @@ static const char *describe(struct pool *pool, struct upstream_state *state)
 {
     struct text text = TEXT_IN(pool);
     struct peers_report report = peers_report(state, pool);
-    ARRAY_FOR (peer, &report.peers)
+    ARRAY_FOR(peer, &report.peers)
         text_printf(&text, "%s*%u %s;", peer->name.ptr, peer->weight, peer_condition_name(peer->condition));
     return text_str(&text).ptr;
 }
@@ -137,7 +137,7 @@ static void parameters_are_written_as_they_are_read(void **unused)
     struct upstream_server server = parse(pool, STR("a.test proto=h2 route=r fail_timeout=2s backup rise=2"));
     str_array parameters = server_parameters(&server, pool);
     struct text text = TEXT_IN(pool);
-    ARRAY_FOR (parameter, &parameters)
+    ARRAY_FOR(parameter, &parameters)
         text_printf(&text, " %.*s", STR_ARG(*parameter));
     assert_string_equal(text_str(&text).ptr, " max_fails=0 fail_timeout=2000ms backup sid=r fall=0 rise=2 proto=h2");
     pool_destroy(pool);
