@@ -27,9 +27,9 @@ def bench_gzip(bench: Bench) -> None:
     race_gzip(bench, 32 * 1024)
 
 
-def bench_gzip_1m(bench: Bench) -> None:
-    """A 1 MB page at gzip level 1, which weir compresses as a stream."""
-    race_gzip(bench, 1024 * 1024)
+def bench_gzip_stream(bench: Bench) -> None:
+    """A 2 MB page at gzip level 1, which weir compresses as a stream."""
+    race_gzip(bench, 2048 * 1024)
 
 
 def bench_access_log(bench: Bench) -> None:

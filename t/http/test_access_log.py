@@ -23,8 +23,8 @@ def test_the_default_log_is_combined(weir):
     server.get("/a?b", {"User-Agent": "test"})
     server.stop()
     [line] = server.lines("logs/access.log")
-    assert re.fullmatch(r'127\.0\.0\.1 - - \[\d\d/\w{3}/\d{4}(:\d\d){3} [-+]\d{4}\] "GET /a\?b HTTP/1.1" 200 2 "-" "test"',
-                        line)
+    date = r"\d\d/\w{3}/\d{4}(:\d\d){3} [-+]\d{4}"
+    assert re.fullmatch(rf'127\.0\.0\.1 - - \[{date}\] "GET /a\?b HTTP/1.1" 200 2 "-" "test"', line)
 
 
 @pytest.mark.any_engine

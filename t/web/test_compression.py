@@ -29,8 +29,8 @@ def proxying(backend, directives):
 
 @pytest.mark.parametrize("coding, directive", CODINGS)
 def test_bodies_of_any_size_arrive_whole(weir, coding, directive):
-    noise = random.Random(1).randbytes(400000)
-    files = {"small.html": PAGE, "noise.html": noise[:100000], "large.html": noise.hex().encode(), "empty.html": b""}
+    noise = random.Random(1).randbytes(600000)
+    files = {"small.html": PAGE, "noise.html": noise[:200000], "large.html": noise.hex().encode(), "empty.html": b""}
     server = weir(serving(f"{directive} on; {directive}_comp_level 2; {directive}_min_length 0;"), files=files)
     connection = server.connect()
     for name in [*files, *files]:
@@ -100,7 +100,7 @@ def test_the_best_file_that_exists_is_sent(weir):
     files = {"a.html": "plain", "a.html.gz": "gz", "a.html.br": "br", "b.html": "plain", "always.html.gz": "gz"}
     server = weir(serving("gzip_static on; brotli_static on; zstd_static on; gzip_vary on;"
                           "location /always { gzip_static always; }"), files=files)
-    responses = [server.get("/a.html", {"Accept-Encoding": accepted}) for accepted in ("gzip, br", "zstd, gzip", "zstd")]
+    responses = [server.get("/a.html", {"Accept-Encoding": value}) for value in ("gzip, br", "zstd, gzip", "zstd")]
     assert [(r.text, r.headers.get("Content-Encoding")) for r in responses] == [
         ("br", "br"), ("gz", "gzip"), ("plain", None)]
     assert {(r.headers["Content-Type"], r.headers["Vary"]) for r in responses} == {("text/html", "Accept-Encoding")}

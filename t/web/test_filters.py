@@ -89,7 +89,8 @@ def test_charset_labels_text_that_has_no_label(weir, origin):
 def test_recoding_with_the_shipped_tables(weir, source, wanted):
     text = "Съешь ещё этих булок, please. " * 4000
     tables = "".join(f"include {ROOT}/conf/{name};" for name in ("koi-utf", "koi-win", "win-utf"))
-    server = weir(tables + serving(f"source_charset {source}; charset {wanted};"), files={"a.html": text.encode(source)})
+    server = weir(tables + serving(f"source_charset {source}; charset {wanted};"),
+                  files={"a.html": text.encode(source)})
     assert server.get("/a.html").body == text.encode(wanted)
 
 

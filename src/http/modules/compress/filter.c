@@ -3,7 +3,7 @@
 #include "http/output.h"
 
 /* Input is gathered up to this much while more is waiting, so that most bodies are compressed in one call. */
-#define GATHER_LIMIT ((size_t)256 * 1024)
+#define GATHER_LIMIT ((size_t)1024 * 1024)
 #define LEAST_ROOM 1024
 
 extern const struct module http_compress_module;
@@ -87,6 +87,11 @@ static void release_at_end(struct http_hook *hook)
     release(CONTAINER_OF(hook, struct compression, end));
 }
 
+static bool keeps_gathering(const struct compression *c)
+{
+    return !c->codec && c->gathered.len < GATHER_LIMIT && c->expected <= (int64_t)GATHER_LIMIT;
+}
+
 static bool run_compression(struct http_stage *stage, struct chain *in, bool last, struct chain *out)
 {
     struct compression *c = CONTAINER_OF(stage, struct compression, stage);
@@ -97,7 +102,7 @@ static bool run_compression(struct http_stage *stage, struct chain *in, bool las
     enum codec_mode mode = stage->more_waiting ? CODEC_CONTINUE : CODEC_FLUSH;
     if (last)
         mode = CODEC_FINISH;
-    else if (mode == CODEC_FLUSH ? !c->needs_flush : c->gathered.len < GATHER_LIMIT)
+    else if (mode == CODEC_FLUSH ? !c->needs_flush : keeps_gathering(c))
         return true;
 
     size_t before = out->len;
