@@ -10,6 +10,7 @@
 #define SMALL_RECORD 1300 /* fits one TCP segment */
 #define BYTES_PER_WRITE (4u << 14)
 #define BYTES_PER_DELIVERY (4u << 14)
+#define MAX_UNSENT (4 * BYTES_PER_WRITE)
 
 static BIO_METHOD *bio_method;
 
@@ -182,7 +183,9 @@ void tls_link_read(struct tls_link *link)
     if (conn->closed)
         return;
     if (stopped && !link->starved)
-        stop_reading(link);
+                stop_reading(link);
+    else if (link->layer.wire.len > MAX_UNSENT) /* such as refusals to renegotiate */
+        tls_link_fail(link, "peer asks for SSL messages and does not read them");
     if (conn_backlog(conn)) /* a key update wants an answer, or a renegotiation has ended */
         conn_flush(conn);
 }
