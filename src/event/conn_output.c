@@ -107,7 +107,8 @@ static void write_out(struct conn *conn)
         if (!can_write(conn))
             break;
         if (!queue->len) {
-            ended = conn->shut_down = conn->wants_shutdown && !conn->out.len;
+            ended = conn->shut_down =
+                conn->wants_shutdown && !conn->out.len && (!conn->layer || conn->layer_finished || conn->resets);
             break;
         }
         if (conn->sent - before >= BYTES_PER_TURN) {

@@ -25,10 +25,8 @@ static void choose_server(struct http_request *r, struct str name)
 {
     const struct scope *server = binding_find_server(r->binding, name, &r->ctx);
 
-    if (server) {
-        r->ctx.server = server;
-        context_set_scope(&r->ctx, server);
-    }
+        r->ctx.server = server ? server : r->binding->default_server;
+    context_set_scope(&r->ctx, r->ctx.server);
 }
 
 struct http_request *http_request_create(struct client *client, const struct binding *binding,

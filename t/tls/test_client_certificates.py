@@ -67,6 +67,7 @@ def test_no_way_into_another_verifying_server(weir, certs, client, visit, versio
     for sni in ("staff", "open", None):
         assert visit(server, context, sni=sni, host="vault").status == 421
     assert visit(server, context, sni="staff", host="twin").status == 421
+    assert visit(server, context, sni="open", host="unknown").status == 421
     assert visit(server, context, sni="staff", host="open").status == 200
     for session in (staff.session, public.session):
         response = visit(server, context, session, sni="vault")

@@ -50,7 +50,7 @@ def test_a_mistake_is_a_load_error_that_names_it(weir, certs, settings, complain
 
 def test_a_key_in_the_configuration_stays_out_of_the_log(weir, certs):
     server = weir(f"server {{ listen @port ssl; ssl_certificate {certs().cert}; ssl_certificate_key data:$key; "
-                  "set $key x; } map 1 $key { default very-secret; }".replace("set $key x;", ""))
+                  "} map 1 $key { default very-secret; }")
     with pytest.raises(OSError):
         server.connect(tls=certs.client())
     server.wait_log('cannot load certificate key "data:..."')
@@ -90,10 +90,16 @@ def test_the_obsolete_ssl_directive_still_works(weir, certs):
 
 
 def test_openssl_is_not_set_up_without_tls(weir, certs):
-    """OpenSSL reads its configuration file when it is first used, and this one is fatal."""
-    broken = {"files": {"openssl.cnf": "config_diagnostics=1\nopenssl_conf=a\n[a]\nnonesuch=b\n"}}
-    server = weir.prepare("server { listen @port; location / { proxy_pass http://127.0.0.1:1; } }", **broken)
-    server.env = {**(server.env or {}), "OPENSSL_CONF": str(server.dir / "openssl.cnf")}
-    assert server.check().ok
-    server.configure(f"server {{ listen @port ssl; {certs()} }}")
-    assert not server.check().ok
+    """OpenSSL reads its configuration when it is first used, and this one has it load a module."""
+    settings = "openssl_conf=a\n[a]\nproviders=b\n[b]\ndefault=c\nlegacy=c\n[c]\nactivate=1\n"
+    server = weir.prepare("server { listen @port; location / { proxy_pass http://@port2; } }",
+                          main="env OPENSSL_CONF;", files={"openssl.cnf": settings})
+    server.env["OPENSSL_CONF"] = str(server.dir / "openssl.cnf")
+    server.start()
+
+    def is_set_up():
+        return any("legacy" in mapping.path for mapping in server.worker.memory_maps())
+
+    assert server.get("/").status == 502 and not is_set_up()
+    server.reload(f"server {{ listen @port ssl; {certs()} }}")
+    assert is_set_up()

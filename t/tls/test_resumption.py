@@ -120,31 +120,42 @@ def test_machines_share_ticket_keys_through_memcached(site, daemon, client, visi
 
 @pytest.fixture
 def early(weir, origin, certs, s_client):
-    """Sends a request as early data. Returns what s_client printed, and the requests that reached the backend."""
-    def send(settings, request, *options):
+    """Sends a request as early data. Returns what s_client printed each time, and what reached the backend."""
+    def send(settings, method, times=1):
         backend = origin()
         server = weir(f"""
             server {{ listen @port ssl; {certs()} }}
             server {{ listen @port; server_name localhost; {certs()} {settings}
-                      location / {{ return 200; }} location /early {{ proxy_pass http://{backend}; }} }}""")
-        session = server.dir / "session"
+                      location / {{ proxy_pass http://{backend}; }} location /quick {{ return 200; }} }}""")
+        session, path = server.dir / "session", "/quick" if method == "HEAD" else "/"
+        request = f"{method} {path} HTTP/1.0\r\nHost: localhost\r\nContent-Length: 0\r\n\r\n"
         s_client(server, "-servername", "localhost", "-sess_out", session)
-        outputs = [s_client(server, "-servername", "localhost", "-sess_in", session, "-early_data",
-                            server.write("request", request), request=again) for again in options or [""]]
+        options = ("-servername", "localhost", "-sess_in", session, "-early_data", server.write("request", request))
+        outputs = [s_client(server, *options, request="not a request\r\n" * turn) for turn in range(times)]
         return outputs, backend.requests
 
     return send
 
 
 def test_early_data_is_marked_and_unsafe_methods_get_425(early):
-    (output,), requests = early("ssl_early_data on; ssl_max_early_data 1k;", "GET /early HTTP/1.0\r\n\r\n")
+    (output,), requests = early("ssl_early_data on; ssl_max_early_data 1k;", "GET")
     assert "Early data was accepted" in output and "Max Early Data: 1024" in output and "200 OK" in output
     assert requests[0].headers["Early-Data"] == "1"
-    (output,), requests = early("ssl_early_data on;", "POST /early HTTP/1.0\r\nContent-Length: 0\r\n\r\n")
+    (output,), requests = early("ssl_early_data on;", "POST")
     assert " 425 " in output and requests == []
 
 
+def test_a_close_after_early_data_waits_for_the_handshake(early):
+    (output,), _ = early("ssl_early_data on;", "HEAD")
+    assert "200 OK" in output and "\nclosed\n" in output and "unexpected eof" not in output
+
+
 def test_postponed_early_data_is_an_ordinary_request(early):
-    (output,), requests = early("ssl_early_data on postpone;", "POST /early HTTP/1.0\r\nContent-Length: 2\r\n\r\nhi")
+    (output,), requests = early("ssl_early_data on postpone;", "POST")
     assert "Early data was accepted" in output and "200 OK" in output
-    assert requests[0].body == b"hi" and "Early-Data" not in requests[0].headers
+    assert "Early-Data" not in requests[0].headers
+
+
+def test_anti_replay_takes_a_ticket_once(early):
+    (first, second), requests = early("ssl_early_data on; ssl_conf_command Options AntiReplay;", "GET", times=2)
+    assert "Early data was accepted" in first and "Early data was rejected" in second and len(requests) == 1

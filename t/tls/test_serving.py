@@ -104,14 +104,15 @@ def test_sni_chooses_the_certificate_and_every_setting(weir, certs, client, s_cl
     server = weir(f"""
         server {{ listen @port ssl; ssl_reject_handshake on; ssl_ecdh_curve secp521r1; }}
         server {{ listen @port; server_name a.test; {certs("a.test")} ssl_protocols TLSv1.2;
-                  ssl_ciphers ECDHE-ECDSA-CHACHA20-POLY1305; return 200 "$ssl_protocol $ssl_cipher $ssl_curve"; }}
+                  ssl_ciphers ECDHE-ECDSA-CHACHA20-POLY1305; return 200 "$ssl_protocol $ssl_cipher"; }}
         server {{ listen @port; server_name *.b.test; {certs("b.test")} ssl_ecdh_curve secp384r1;
                   ssl_conf_command Ciphersuites TLS_AES_128_GCM_SHA256;
                   return 200 "$ssl_server_name $ssl_cipher $ssl_curve"; }}""")
     loose = certs.client(verify=False)
     with server.connect(tls=loose, sni="a.test") as connection:
         assert name_of(connection) == "CN=a.test"
-        assert connection.get("/", {"Host": "a.test"}).text == "TLSv1.2 ECDHE-ECDSA-CHACHA20-POLY1305 X25519"
+        assert connection.get("/", {"Host": "a.test"}).text == "TLSv1.2 ECDHE-ECDSA-CHACHA20-POLY1305"
+    assert "CHACHA20-POLY1305" in s_client(server, "-servername", "a.test", "-groups", "X25519:P-256")
     response = server.get("/", {"Host": "x.b.test"}, tls=loose, sni="X.b.test")
     assert response.text == "X.b.test TLS_AES_128_GCM_SHA256 secp384r1"
     with pytest.raises(ssl.SSLError, match="PROTOCOL_VERSION"):

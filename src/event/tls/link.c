@@ -10,6 +10,7 @@
 #define SMALL_RECORD 1300 /* fits one TCP segment */
 #define BYTES_PER_WRITE (4u << 14)
 #define BYTES_PER_DELIVERY (4u << 14)
+#define FINISH_WAIT_MS 60000
 #define MAX_UNSENT (4 * BYTES_PER_WRITE)
 
 static BIO_METHOD *bio_method;
@@ -238,9 +239,20 @@ void tls_link_encode(struct conn *conn)
         continue;
 }
 
+/* An answer to early data can be complete before the handshake is. Closing then would send no close_notify, and the
+ * rest of the handshake would draw a reset that may destroy the answer. So the connection is to ask again. */
+static void postpone_finish(struct conn *conn)
+{
+    conn->layer_finished = false;
+    if (!timer_is_set(&conn->send_timer))
+        timer_set(&conn->send_timer, conn->send_timeout ? conn->send_timeout : FINISH_WAIT_MS);
+}
+
 void tls_link_finish(struct conn *conn)
 {
     struct tls_link *link = link_of_conn(conn);
+    if (!link->established && link->writes_early && !conn->input_ended)
+        postpone_finish(conn);
     if (link->established && !(SSL_get_shutdown(link->ssl) & SSL_SENT_SHUTDOWN) && SSL_shutdown(link->ssl) < 0)
         ERR_clear_error();
 }

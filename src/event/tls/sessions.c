@@ -48,9 +48,20 @@ static bool is_worth_storing(const struct handshake *handshake, SSL *ssl, SSL_SE
            (SSL_SESSION_get0_peer(session) && SSL_get_verify_result(ssl) == X509_V_OK);
 }
 
+/* `Options AntiReplay` works by striking sessions from OpenSSL's own cache, that of a connection's first context. */
+static bool stops_replays(const SSL *ssl)
+{
+    return SSL_version(ssl) >= TLS1_3_VERSION && SSL_get_max_early_data(ssl) &&
+           !(SSL_get_options(ssl) & SSL_OP_NO_ANTI_REPLAY);
+}
+
 static int store_session(SSL *ssl, SSL_SESSION *session)
 {
     const struct handshake *handshake = handshake_of(ssl);
+    if (handshake && stops_replays(ssl)) {
+        SSL_CTX_add_session(ssl_conf(handshake->binding->default_server)->loaded->ctx, session);
+        return 0;
+    }
     const struct ssl_conf *storage = handshake ? storage_of(handshake) : NULL;
     if (!storage || (!storage->sessions.cache && !storage->session_memcached) ||
         !is_worth_storing(handshake, ssl, session))
@@ -223,9 +234,7 @@ void sessions_prepare(SSL_CTX *ctx, const struct ssl_conf *conf)
 {
     static pthread_once_t once = PTHREAD_ONCE_INIT;
     pthread_once(&once, fetch_ciphers);
-    /* `Options AntiReplay` works by striking sessions from OpenSSL's own cache. */
-    bool stops_replays = SSL_CTX_get_max_early_data(ctx) && !(SSL_CTX_get_options(ctx) & SSL_OP_NO_ANTI_REPLAY);
-    long mode = SSL_SESS_CACHE_SERVER | (stops_replays ? 0 : SSL_SESS_CACHE_NO_INTERNAL | SSL_SESS_CACHE_NO_AUTO_CLEAR);
+    long mode = SSL_SESS_CACHE_SERVER | SSL_SESS_CACHE_NO_INTERNAL_STORE | SSL_SESS_CACHE_NO_AUTO_CLEAR;
     SSL_CTX_set_session_cache_mode(ctx, conf->sessions.is_prohibited ? SSL_SESS_CACHE_OFF : mode);
     SSL_CTX_sess_set_new_cb(ctx, store_session);
     SSL_CTX_sess_set_get_cb(ctx, find_session);

@@ -45,7 +45,8 @@ const struct tls_plan *tls_plan_make(struct context *ctx, unsigned variant, stru
 struct fingerprint tls_plan_identity(const struct tls_plan *plan);
 
 /* Starts the client's side, resuming a session with `peer` if there is one. The connection does not refer to the
- * plan or its cycle afterwards. A failure, a rejected certificate included, is on_end with EPROTO. */
+ * plan or its cycle afterwards. A failure, a rejected certificate included, is on_end with EPROTO.
+ * conn_failure() also explains any other end before on_ready. */
 void tls_connect(struct conn *conn, const struct tls_plan *plan, const struct addr *peer);
 struct str tls_conn_alpn(const struct conn *conn);
 /* After a handshake in either role: whether its version and cipher are off HTTP/2's block list. */
