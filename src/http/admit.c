@@ -25,7 +25,7 @@ static void choose_server(struct http_request *r, struct str name)
 {
     const struct scope *server = binding_find_server(r->binding, name, &r->ctx);
 
-        r->ctx.server = server ? server : r->binding->default_server;
+    r->ctx.server = server ? server : r->binding->default_server;
     context_set_scope(&r->ctx, r->ctx.server);
 }
 

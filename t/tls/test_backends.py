@@ -21,8 +21,10 @@ def test_verification(weir, origin, certs):
     locations = {"address": "", "name": "proxy_ssl_name app.test:8443;", "wrong": "proxy_ssl_name other.test;",
                  "suffix": "proxy_ssl_name .test;", "revoked": f"proxy_ssl_crl {certs.crl(certificate)};",
                  "stranger": f"proxy_ssl_trusted_certificate {certs.authority('stranger').cert};"}
-    server = weir(f"proxy_ssl_verify on; proxy_ssl_trusted_certificate {certs.ca.cert}; server {{ listen @port;" + "".join(
-        f"location /{name} {{ proxy_pass https://{backend}; {settings} }}" for name, settings in locations.items()) + "}")
+    blocks = "".join(f"location /{name} {{ proxy_pass https://{backend}; {settings} }}"
+                     for name, settings in locations.items())
+    server = weir(f"""proxy_ssl_verify on; proxy_ssl_trusted_certificate {certs.ca.cert};
+                      server {{ listen @port; {blocks} }}""")
     assert [server.get("/" + name).status for name in locations] == [200, 200, 502, 502, 502, 502]
     server.wait_log('upstream SSL certificate does not match "other.test".* while SSL handshaking to upstream')
     server.wait_log(r"upstream SSL certificate verify error: \(23:certificate revoked\)")
@@ -43,7 +45,8 @@ def test_a_pooled_connection_serves_only_its_own_settings(weir, origin, certs):
                   files={f"{name}.pem": who.cert.read_bytes() + who.key.read_bytes()
                          for name, who in (("ann", ann), ("bob", bob))})
     for _ in range(2):
-        assert [server.get(f"/?as={name}").text for name in ("ann", "bob", "")] == ["ann False", "bob False", "None False"]
+        for name in ("ann", "bob", None):
+            assert server.get(f"/?as={name}").text == f"{name} False"
         assert server.get("/?as=ann&name=elsewhere").text == "ann False"
     assert len(backend.connections) == 4
     assert server.get("/checked").status == 502
@@ -78,7 +81,8 @@ def test_a_failed_handshake_without_sni_points_at_the_directive(weir, origin, ce
         server {{ listen @port2; server_name app.test; {certs()} return 200; }}
         server {{ listen @port; proxy_ssl_name app.test;
                   location /alert {{ proxy_pass https://@port2; }} location /close {{ proxy_pass https://{closes}; }}
-                  location /named {{ proxy_pass https://@port2; proxy_ssl_server_name on; proxy_set_header Host app.test; }} }}""")
+                  location /named {{ proxy_pass https://@port2; proxy_ssl_server_name on;
+                                     proxy_set_header Host app.test; }} }}""")
     assert [server.get(path).status for path in ("/alert", "/close", "/named")] == [502, 502, 200]
     server.wait_log('unrecognized name.*"proxy_ssl_server_name on".*GET /alert')
     server.wait_log('peer closed connection in SSL handshake.*"proxy_ssl_server_name on".*GET /close')

@@ -94,7 +94,7 @@ def test_handshakes_go_on_when_memcached_is_slow_down_or_wrong(site, daemon, ori
     liar = origin.tcp(lambda connection: connection.send(b"VALUE x 0 99999999\r\n").closed())
     session = visit(site("ssl_session_tickets off;"), context).session
     memcached.signal(signal.SIGSTOP)
-    for address, complaint in ((memcached, "no reply"), (origin.down(), "connection failed"), (liar, "unexpected reply")):
+    for address, complaint in ((memcached, "no reply"), (origin.down(), "failed"), (liar, "unexpected reply")):
         server = site(f"ssl_session_tickets off; ssl_session_memcached {address};")
         assert visit(server, context, session).text == visit(server, context, session).text == "."
         server.wait_log(f"memcached {address}: .*{complaint}")

@@ -167,7 +167,8 @@ def test_pre_shared_keys_on_both_sides(weir, s_client):
 @pytest.mark.any_engine
 def test_key_logs_hold_the_peers_secrets(weir, certs, client):
     server = weir(f"""server {{ listen @port ssl; {certs()} ssl_key_log front.keys;
-        location / {{ proxy_pass https://@port/end; proxy_ssl_key_log back.keys; }} location /end {{ return 200; }} }}""")
+        location / {{ proxy_pass https://@port/end; proxy_ssl_key_log back.keys; }}
+        location /end {{ return 200; }} }}""")
     context = client()
     context.keylog_filename = server.dir / "client.keys"
     assert server.get("/", tls=context).status == 200

@@ -26,8 +26,9 @@ def test_a_staple_is_fetched_in_the_background_and_outlives_its_responder(weir, 
 @pytest.mark.parametrize("trouble, complaint", [("revoked", 'status "revoked"'), ("forged", "OCSP_basic_verify")])
 def test_startup_waits_for_the_first_attempt(weir, certs, responder, s_client, trouble, complaint):
     responder.good = [certs()]
-    settings = f"""server {{ listen @port ssl; {certs()} ssl_stapling on; ssl_stapling_startup on; ssl_stapling_verify on;
-                             ssl_stapling_responder {responder.url}; ssl_trusted_certificate {certs.ca.cert}; }}"""
+    settings = f"""server {{ listen @port ssl; {certs()} ssl_stapling on; ssl_stapling_startup on;
+                             ssl_stapling_verify on; ssl_stapling_responder {responder.url};
+                             ssl_trusted_certificate {certs.ca.cert}; }}"""
     assert GOOD in s_client(weir(settings), "-status")
     if trouble == "revoked":
         responder.good, responder.revoked = [], [certs()]
@@ -40,7 +41,8 @@ def test_startup_waits_for_the_first_attempt(weir, certs, responder, s_client, t
 
 def test_a_file_and_a_command(weir, certs, responder, s_client):
     responder.good = [certs()]
-    server = weir.prepare(f"""{certs()} ssl_stapling on; ssl_trusted_certificate {certs.ca.cert}; ssl_stapling_startup on;
+    server = weir.prepare(f"""{certs()} ssl_stapling on; ssl_stapling_startup on;
+        ssl_trusted_certificate {certs.ca.cert};
         server {{ listen @port ssl; ssl_stapling_file response; }}
         server {{ listen @port2 ssl; ssl_stapling_command works; }}
         server {{ listen @port3 ssl; ssl_stapling_command fails; }}

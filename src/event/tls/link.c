@@ -184,7 +184,7 @@ void tls_link_read(struct tls_link *link)
     if (conn->closed)
         return;
     if (stopped && !link->starved)
-                stop_reading(link);
+        stop_reading(link);
     else if (link->layer.wire.len > MAX_UNSENT) /* such as refusals to renegotiate */
         tls_link_fail(link, "peer asks for SSL messages and does not read them");
     if (conn_backlog(conn)) /* a key update wants an answer, or a renegotiation has ended */

@@ -51,7 +51,7 @@ static void on_end(struct conn *conn, int error)
     struct exchange *x = conn->owner;
 
     count_bytes(x);
-        if (error || conn_failure(conn)) {
+    if (error || conn_failure(conn)) {
         exchange_conn_failed(x, conn, error);
         return;
     }
