@@ -68,8 +68,7 @@ static void remove_directory(void)
 
 static struct cycle *load(const char *configuration)
 {
-    static struct cycle_options options = {.globals = "pid pid; error_log /dev/null info; events {}",
-                                           .error_log = "/dev/null"};
+    static struct cycle_options options = {.globals = "pid pid; error_log /dev/null info;", .error_log = "/dev/null"};
     static struct pool *pool;
 
     pool = pool_create();
@@ -77,7 +76,7 @@ static struct cycle *load(const char *configuration)
 
     options.prefix = pool_printf(pool, "%s/", directory).ptr;
     options.conf_path = pool_printf(pool, "%s/weir.conf", directory).ptr;
-    write_file("weir.conf", str_c(configuration));
+    write_file("weir.conf", pool_printf(pool, "events {} %s", configuration));
     write_file("file", STR("0123456789 <!--# echo var=\"uri\" --> abcdefghijklmnopqrstuvwxyz\n"));
     struct cycle *cycle = load_configuration(&options, NULL, &transcript, &cause);
     need(cycle, text_str(&transcript).ptr);
