@@ -160,7 +160,7 @@ static void regulate(struct relay *relay)
         timer_mute(&relay->patience);
     else if (!timer_is_set(&relay->patience))
         timer_set(&relay->patience, PATIENCE_MS);
-    f->takes_pipes = may_splice && !relay->spilling && (!backlog || waits || f->takes_pipes);
+    f->takes_pipes = may_splice && !relay->spilling;
     fetch_pause(f, waits);
 }
 
