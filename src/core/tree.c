@@ -2,6 +2,7 @@
 #include "core/tree.h"
 
 #include "core/text.h"
+#include "os/draft.h"
 #include "os/file.h"
 
 #include <errno.h>
@@ -44,7 +45,7 @@ static int write_span(int fd, const struct span *span)
     return 0;
 }
 
-static int fill_file(int fd, const struct chain *content, mode_t mode, time_t modified)
+static int fill_file(int fd, const struct chain *content, time_t modified)
 {
     CHAIN_FOR(span, content) {
         int error = write_span(fd, span);
@@ -53,27 +54,18 @@ static int fill_file(int fd, const struct chain *content, mode_t mode, time_t mo
     }
     if (modified != -1 && futimens(fd, (const struct timespec[]){{modified}, {modified}}) < 0)
         return errno;
-    return error_of(fchmod(fd, mode));
+    return 0;
 }
 
 int tree_write_file(const char *path, const struct chain *content, mode_t mode, time_t modified)
 {
-    char draft[PATH_MAX];
-    struct text name = TEXT_ON(draft, NULL);
-    text_printf(&name, "%.*s.weir-XXXXXX", (int)str_rfind_char(str_c(path), '/') + 1, path);
-    text_str(&name);
-    if (name.truncated)
-        return ENAMETOOLONG;
-    int fd = mkostemp(draft, O_CLOEXEC);
-    if (fd < 0)
+    struct draft draft;
+    if (!draft_create(&draft, path, mode))
         return errno;
-    int error = fill_file(fd, content, mode, modified);
-    if (close(fd) < 0 && !error)
-        error = errno;
+    int error = fill_file(draft.fd, content, modified);
     if (!error)
-        error = error_of(rename(draft, path));
-    if (error)
-        unlink(draft);
+        return draft_publish(&draft) ? 0 : errno;
+    draft_discard(&draft);
     return error;
 }
 

@@ -57,7 +57,7 @@ unsigned http_run_filters(struct http_request *r)
         int status = call(filter, r);
 
         if (status || r->ended)
-            return (unsigned)status;
+            return status == STEP_TAKEN ? 0 : (unsigned)status;
     }
     return 0;
 }

@@ -15,8 +15,8 @@ struct http_request;
 /* What a module's `.http` points at. */
 struct http_hooks {
     int (*phases[PHASE_COUNT])(struct http_request *r); /* each returns an enum step or a status */
-    /* Sees the response head before it goes, and may add a stage for the body. Returns 0, or a status that replaces
-     * the response. */
+    /* Sees the response head before it goes, and may add a stage for the body. Returns 0; a status that replaces
+     * the response; or STEP_TAKEN to leave out the filters after it. */
     int (*filter)(struct http_request *r);
 };
 

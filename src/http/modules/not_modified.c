@@ -1,4 +1,5 @@
 /* Conditional requests: turns a 200 into a 304 or 412 as the If-* fields ask. */
+#include "http/modules/not_modified.h"
 #include "core/date.h"
 #include "http/core.h"
 
@@ -42,39 +43,46 @@ static bool lists_etag(const struct http_request *r, enum field_id id, bool weak
     return false;
 }
 
-static bool precondition_fails(const struct http_request *r)
+/* By the standard, a date counts only where there is no list of tags. */
+static struct str date_in(const struct http_request *r, enum field_id id, enum field_id tags, bool by_standard)
 {
-    struct str since = fields_get(&r->in.fields, FIELD_IF_UNMODIFIED_SINCE);
+    return by_standard && fields_has(&r->in.fields, tags) ? STR_NULL : fields_get(&r->in.fields, id);
+}
+
+static bool precondition_fails(const struct http_request *r, bool by_standard)
+{
+    struct str since = date_in(r, FIELD_IF_UNMODIFIED_SINCE, FIELD_IF_MATCH, by_standard);
     if (since.ptr && (r->last_modified == -1 || date_parse(since) < r->last_modified))
         return true;
     return fields_has(&r->in.fields, FIELD_IF_MATCH) && !lists_etag(r, FIELD_IF_MATCH, false);
 }
 
-static bool is_modified_since(const struct http_request *r, struct str date)
+static bool is_modified_since(const struct http_request *r, struct str date, bool by_standard)
 {
     unsigned comparison = http_not_modified_conf(r->ctx.scope)->comparison;
     if (r->last_modified == -1 || comparison == COMPARE_OFF)
         return true;
     time_t since = date_parse(date);
-    return comparison == COMPARE_EXACT ? since != r->last_modified : since < r->last_modified;
+    return comparison == COMPARE_EXACT && !by_standard ? since != r->last_modified : since < r->last_modified;
 }
 
-static bool client_is_current(const struct http_request *r)
+static bool client_is_current(const struct http_request *r, bool by_standard)
 {
-    struct str since = fields_get(&r->in.fields, FIELD_IF_MODIFIED_SINCE);
-    if (since.ptr && is_modified_since(r, since))
+    struct str since = date_in(r, FIELD_IF_MODIFIED_SINCE, FIELD_IF_NONE_MATCH, by_standard);
+    if (since.ptr && is_modified_since(r, since, by_standard))
         return false;
     return fields_has(&r->in.fields, FIELD_IF_NONE_MATCH) ? lists_etag(r, FIELD_IF_NONE_MATCH, true)
                                                           : since.ptr != NULL;
 }
 
-static int check_conditions(struct http_request *r)
+int http_check_conditions(struct http_request *r, bool by_standard)
 {
     if (!(r->in.fields.present & CONDITIONS) || r->out.status != 200 || r != r->main || r->skip_conditionals)
         return 0;
-    if (precondition_fails(r))
+    r->skip_conditionals = true;
+    if (precondition_fails(r, by_standard))
         return 412;
-    if (!client_is_current(r))
+    if (!client_is_current(r, by_standard))
         return 0;
     r->out.status = 304;
     r->out.reason = STR_NULL;
@@ -84,6 +92,11 @@ static int check_conditions(struct http_request *r)
     fields_remove(&r->out.fields, FIELD_CONTENT_ENCODING);
     fields_remove(&r->out.fields, FIELD_ACCEPT_RANGES);
     return 0;
+}
+
+static int check_conditions(struct http_request *r)
+{
+    return http_check_conditions(r, false);
 }
 
 static const struct conf_name comparisons[] = {

@@ -1,4 +1,5 @@
 /* Byte ranges: cuts a 200 of known length down to the parts that the Range field asks for. */
+#include "http/modules/range.h"
 #include "core/date.h"
 #include "http/core.h"
 #include "http/output.h"
@@ -94,6 +95,17 @@ static bool run_single(struct http_stage *stage, struct chain *in, bool last, st
     cut->position += (int64_t)in->len;
     take_range(cut->ranges.items, position, in, out);
     return true;
+}
+
+void http_range_skip(struct http_request *r, int64_t unit, int64_t *start, int64_t *end)
+{
+    for (struct http_stage *stage = r->first_stage; stage; stage = stage->next) {
+        if (stage->run != run_single)
+            continue;
+        struct range_stage *cut = CONTAINER_OF(stage, struct range_stage, stage);
+        *start = cut->position = cut->ranges.items->start / unit * unit;
+        *end = cut->ranges.items->end;
+    }
 }
 
 static bool run_multipart(struct http_stage *stage, struct chain *in, bool last, struct chain *out)

@@ -160,10 +160,12 @@ struct fetch {
     void *gateway_state;
 
     const struct response_head *response; /* as the backend sent it; the cache sets it for a hit */
+    const time_t *last_modified;          /* optional: that of `response`, already parsed */
     const struct fields *trailers;
     struct str cookie;  /* a Set-Cookie value from sticky sessions, or absent */
     struct str problem; /* with `only`: what went wrong, which is not logged */
     bool takes_pipes;   /* the sink's say; it may change at any time */
+    bool needs_bytes;   /* something between the fetch and the relay reads the body, so it never comes as pipes */
     bool finished;
 
     /* The rest is for src/http/proxy/. */
@@ -203,7 +205,8 @@ void fetch_describe(const struct fetch *f, struct log_details *details);
 /* For `prepare`. */
 void fetch_replace_body(struct fetch *f, struct str body);
 
-/* The cache module sets this from its begin hook. It returns false to leave the request to relay_start(). */
+/* The store and cache modules set these from their begin hooks. They return false to leave the request alone. */
+extern bool (*fetch_store)(struct fetch *f);
 extern bool (*fetch_cache)(struct fetch *f);
 
 /* The gateway and address of a location's *_pass, for probes and --explain; false if it has none. */

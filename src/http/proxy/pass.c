@@ -10,6 +10,7 @@ struct pass_conf {
 
 MODULE_CONF(http_pass, struct pass_conf)
 
+bool (*fetch_store)(struct fetch *f);
 bool (*fetch_cache)(struct fetch *f);
 
 /* Returns NULL, or what is wrong. */
@@ -138,7 +139,7 @@ int fetch_pass(struct http_request *r, const struct gateway *gateway, const stru
 
     if (!f)
         return 500;
-    if (!fetch_cache || !fetch_cache(f))
+    if (!(fetch_store && fetch_store(f)) && !(fetch_cache && fetch_cache(f)))
         relay_start(f);
     return STEP_TAKEN;
 }

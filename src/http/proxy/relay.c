@@ -109,7 +109,8 @@ void relay_copy_head(struct fetch *f)
     if (f->cookie.ptr)
         fields_add(&r->out.fields, r->ctx.pool, FIELD_SET_COOKIE, f->cookie);
     if (fields_has(&r->out.fields, FIELD_LAST_MODIFIED))
-        r->last_modified = date_parse(fields_get(&r->out.fields, FIELD_LAST_MODIFIED));
+        r->last_modified =
+            f->last_modified ? *f->last_modified : date_parse(fields_get(&r->out.fields, FIELD_LAST_MODIFIED));
     r->skip_conditionals = !(f->withheld & FIELD_BIT(FIELD_IF_MODIFIED_SINCE));
     if (f->conf->force_ranges) {
         fields_remove(&r->out.fields, FIELD_ACCEPT_RANGES);
@@ -120,11 +121,22 @@ void relay_copy_head(struct fetch *f)
         f->gateway->adapt(f);
 }
 
+static bool wants_buffering(const struct fetch *f)
+{
+    struct str asked = accel_field(f, FIELD_X_ACCEL_BUFFERING, IGNORE_ACCEL_BUFFERING);
+
+    return str_ieq(asked, STR("yes")) || (f->conf->buffering && !str_ieq(asked, STR("no")));
+}
+
+bool relay_may_keep(const struct fetch *f)
+{
+    return wants_buffering(f) && !accel_field(f, FIELD_X_ACCEL_REDIRECT, IGNORE_ACCEL_REDIRECT).ptr;
+}
+
 static void choose_buffering(struct relay *relay, const struct fetch *f)
 {
     const struct fetch_conf *conf = f->conf;
-    struct str asked = accel_field(f, FIELD_X_ACCEL_BUFFERING, IGNORE_ACCEL_BUFFERING);
-    bool buffers = str_ieq(asked, STR("yes")) || (conf->buffering && !str_ieq(asked, STR("no")));
+    bool buffers = wants_buffering(f);
 
     buffers &= !f->gateway->streams && !f->r->is_tunnel && BACKENDS_BUFFERED >> f->gateway->kind & 1;
     relay->memory_limit =
@@ -147,7 +159,7 @@ static void regulate(struct relay *relay)
     if (f->finished || !relay->wants_body)
         return;
     size_t backlog = http_backlog(f->r);
-    bool has_room = backlog < relay->memory_limit, may_splice = http_takes_pipes(f->r) && !f->cache;
+    bool has_room = backlog < relay->memory_limit, may_splice = http_takes_pipes(f->r) && !f->needs_bytes;
 
     if (!backlog && relay->file)
         drop_file(relay);

@@ -16,3 +16,6 @@ extern const struct fetch_sink relay_sink;
 bool relay_diverts(struct fetch *f);
 /* Fills r->out from f->response, whose strings must last as long as the request. */
 void relay_copy_head(struct fetch *f);
+
+/* Whether f->response is one that a cache or a store may keep: it is buffered, and has no X-Accel-Redirect. */
+bool relay_may_keep(const struct fetch *f);
