@@ -19,6 +19,8 @@ static void destroy(struct conn *conn)
         chain_clear(&conn->layer->wire);
         conn->layer->ops->release(conn);
     }
+    if (conn->meter)
+        conn->meter->release(conn);
     timer_stop(&conn->timer);
     chain_clear(&conn->out);
     conn_free_input(conn);
@@ -92,7 +94,15 @@ static struct conn *create(int fd, const struct conn_handler *handler, void *own
 
 struct conn *conn_open(int fd, const struct conn_handler *handler, void *owner)
 {
+    return conn_open_metered(fd, handler, owner, NULL);
+}
+
+struct conn *conn_open_metered(int fd, const struct conn_handler *handler, void *owner, struct conn_meter *meter)
+{
     struct conn *conn = create(fd, handler, owner);
+
+    conn->meter = meter;
+    conn->bulk = meter != NULL; /* only then is each read of a size that we choose */
 
     loop_engine->add_conn(conn);
     return conn;

@@ -42,6 +42,16 @@ struct conn_layer_ops {
     void (*release)(struct conn *conn); /* the connection is closed; not under any other call of the layer's */
 };
 
+enum conn_direction { CONN_READ, CONN_WRITE, CONN_DIRECTIONS };
+
+/* Rations the bytes on a socket. Its owner embeds it. */
+struct conn_meter {
+    /* How many may pass now. If none, it wakes and flushes the connection later. */
+    size_t (*allowance)(struct conn *conn, enum conn_direction direction);
+    void (*charge)(struct conn *conn, enum conn_direction direction, size_t bytes);
+    void (*release)(struct conn *conn);
+};
+
 struct conn {
     int fd;
     const struct conn_handler *handler;
@@ -51,9 +61,10 @@ struct conn {
     uint64_t send_timeout; /* how long a write may make no progress; 0 for ever */
     size_t splice_budget;  /* the handler would take this many more bytes through on_spliced */
     struct conn_layer *layer;
-    uint64_t sent, received; /* on the socket */
-    uint64_t born;           /* when it was opened */
-    unsigned uses;           /* for the owner: how many requests it has carried */
+    struct conn_meter *meter; /* or NULL */
+    uint64_t sent, received;  /* on the socket */
+    uint64_t born;            /* when it was opened */
+    unsigned uses;            /* for the owner: how many requests it has carried */
     bool closed, failed, paused, connecting;
     bool input_ended; /* the peer has finished sending, though the handler may not have all of it yet */
 
@@ -75,6 +86,8 @@ struct conn {
 
 /* Takes over a connected, non-blocking socket and starts reading. */
 struct conn *conn_open(int fd, const struct conn_handler *handler, void *owner);
+/* The same with a meter, which may be NULL. */
+struct conn *conn_open_metered(int fd, const struct conn_handler *handler, void *owner, struct conn_meter *meter);
 /* Takes over a non-blocking socket and connects it. The outcome comes later, by on_ready or on_end.
  * Output may be queued at once. */
 struct conn *conn_connect(int fd, const struct addr *addr, const struct conn_handler *handler, void *owner);

@@ -127,6 +127,7 @@ void conn_on_received(struct conn *conn, const char *data, ssize_t result)
         return;
     }
     conn->received += (size_t)result;
+    conn_charge(conn, CONN_READ, (size_t)result);
     if (conn->stash_is_wire)
         decode_stash(conn);
     if (!conn->layer)
@@ -164,10 +165,10 @@ static bool splice_in(struct conn *conn)
     return true;
 }
 
-static void copy_in(struct conn *conn)
+static void copy_in(struct conn *conn, size_t most)
 {
     /* After a spliced message comes a head, and then most likely another body to splice. */
-    size_t size = conn->spliced ? SHORT_READ : READ_SIZE;
+    size_t size = MIN(conn->spliced ? SHORT_READ : READ_SIZE, most);
 
     if (!scratch)
         scratch = memory_raw(READ_SIZE);
@@ -185,21 +186,25 @@ static void copy_in(struct conn *conn)
 
 static bool may_splice(const struct conn *conn)
 {
-    return conn->splice_budget && conn->bulk && !conn->layer && !conn->stash.ptr && !conn->paused &&
+    return conn->splice_budget && conn->bulk && !conn->layer && !conn->meter && !conn->stash.ptr && !conn->paused &&
            (conn->spliced || conn->splice_budget >= SPLICE_FROM);
 }
 
 static void read_socket(struct conn *conn)
 {
     for (int reads = 0; conn->readable && conn_wants_input(conn); reads++) {
+        size_t most = conn_allowance(conn, CONN_READ);
         bool yields = reads == READS_PER_TURN;
+
+        if (!most)
+            return;
 
         /* One pipe at a time: it is written out before the next is filled. */
         if (!yields && may_splice(conn) && splice_in(conn))
             yields = conn->readable;
         else if (!yields)
-            copy_in(conn);
-        if (conn->short_reads >= SHORT_READS_TO_LEAVE_BULK) {
+            copy_in(conn, most);
+        if (conn->short_reads >= SHORT_READS_TO_LEAVE_BULK && !conn->meter) {
             conn->bulk = conn->spliced = false;
             conn->short_reads = conn->full_reads = 0;
         }

@@ -46,7 +46,7 @@ static void encode(struct conn *conn)
 }
 
 /* Returns a byte count or a negative errno value. `*full` says that the socket took less than it was offered. */
-static ssize_t write_front(const struct conn *conn, struct chain *queue, bool *full)
+static ssize_t write_front(const struct conn *conn, struct chain *queue, size_t most, bool *full)
 {
     const struct span *span = queue->first;
     ssize_t put;
@@ -54,7 +54,9 @@ static ssize_t write_front(const struct conn *conn, struct chain *queue, bool *f
     if (!span->ptr && span->block->no_sendfile && !chain_load_front(queue))
         return -errno;
     span = queue->first;
-    if (span->ptr) {
+    if (span->ptr && most < queue->len) {
+        put = send(conn->fd, span->ptr, MIN(span->len, most), MSG_NOSIGNAL);
+    } else if (span->ptr) {
         struct iovec vector[64];
         size_t len;
         struct msghdr message = {.msg_iov = vector, .msg_iovlen = chain_gather(queue, vector, COUNT_OF(vector), &len)};
@@ -63,9 +65,9 @@ static ssize_t write_front(const struct conn *conn, struct chain *queue, bool *f
         put = message.msg_iovlen == 1 ? send(conn->fd, span->ptr, len, flags) : sendmsg(conn->fd, &message, flags);
         *full = put >= 0 && (size_t)put < len;
     } else if (span->block->kind == BLOCK_PIPE) {
-        put = splice(span->block->fd, NULL, conn->fd, NULL, span->len, SPLICE_F_NONBLOCK);
+        put = splice(span->block->fd, NULL, conn->fd, NULL, MIN(span->len, most), SPLICE_F_NONBLOCK);
     } else {
-        put = sendfile(conn->fd, span->block->fd, &(off_t){span->offset}, MIN(span->len, BYTES_PER_TURN));
+        put = sendfile(conn->fd, span->block->fd, &(off_t){span->offset}, MIN(MIN(span->len, most), BYTES_PER_TURN));
     }
     return put > 0 ? put : put == 0 ? -ENODATA : -errno;
 }
@@ -74,6 +76,7 @@ static void account(struct conn *conn, ssize_t result, bool full)
 {
     if (result > 0) {
         conn->sent += (size_t)result;
+        conn_charge(conn, CONN_WRITE, (size_t)result);
         chain_drop(queue_of(conn), (size_t)result);
         timer_mute(&conn->send_timer);
     }
@@ -115,12 +118,16 @@ static void write_out(struct conn *conn)
             conn_flush(conn);
             break;
         }
-        if (loop_engine->send && queue->first->ptr && conn_backlog(conn) < BATCH_BELOW) {
+        size_t most = conn_allowance(conn, CONN_WRITE);
+
+        if (!most)
+            break;
+        if (loop_engine->send && !conn->meter && queue->first->ptr && conn_backlog(conn) < BATCH_BELOW) {
             conn->sending = true;
             loop_engine->send(conn, queue);
             break;
         }
-        ssize_t result = write_front(conn, queue, &full);
+        ssize_t result = write_front(conn, queue, most, &full);
         account(conn, result, full);
     }
     if (ended && !conn->resets)

@@ -61,6 +61,17 @@ void timers_thread_end(void);
 bool conns_flush(void);
 void conns_thread_end(void);
 
+static inline size_t conn_allowance(struct conn *conn, enum conn_direction direction)
+{
+    return UNLIKELY(conn->meter) ? conn->meter->allowance(conn, direction) : SIZE_MAX;
+}
+
+static inline void conn_charge(struct conn *conn, enum conn_direction direction, size_t bytes)
+{
+    if (UNLIKELY(conn->meter))
+        conn->meter->charge(conn, direction, bytes);
+}
+
 bool conn_wants_input(const struct conn *conn);
 /* Has the connection's state looked at, later in this turn. */
 void conn_wake(struct conn *conn);

@@ -1,4 +1,5 @@
 /* A new HTTP connection, until its protocol is known: the PROXY header, TLS, and HTTP/2's preface. */
+#include "event/modules/connection_rate.h"
 #include "event/proxy_protocol.h"
 #include "event/tls/tls.h"
 #include "http/core.h"
@@ -123,8 +124,9 @@ static void on_connection(int fd, struct client *client, const struct binding *b
     static const struct conn_handler handler = {on_data, on_end, .on_ready = on_ready, .on_timeout = on_timeout};
     const struct http_core_conf *conf = http_core_conf(binding->default_server);
     struct greeting *greeting = memory_raw(sizeof *greeting);
+    struct conn_meter *meter = WEIR_HAVE_CONNECTION_RATE ? connection_rate_meter(binding->default_server) : NULL;
 
-    *greeting = (struct greeting){conn_open(fd, &handler, greeting), client, binding->proxy_protocol};
+    *greeting = (struct greeting){conn_open_metered(fd, &handler, greeting, meter), client, binding->proxy_protocol};
     if (!conf->tcp_nodelay)
         setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &(int){0}, sizeof(int));
     client->notify = on_notice;

@@ -73,10 +73,15 @@ static bool bind_source(int fd, const struct dial *dial, const struct log *log)
     return false;
 }
 
+static const struct addr *first_hop(const struct dial *dial)
+{
+    return dial->detour ? dial->detour->addr : dial->addr;
+}
+
 int dial_socket(const struct dial *dial, int type, const struct log *log)
 {
     const struct dial_conf *conf = dial->conf;
-    sa_family_t family = dial->addr->any.sa_family;
+    sa_family_t family = first_hop(dial)->any.sa_family;
     int fd = socket(family, type | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
 
     if (fd < 0) {
@@ -104,11 +109,13 @@ struct conn *dial_start(const struct dial *dial, const struct log *log, const st
 
     if (fd < 0)
         return NULL;
-    struct conn *conn = conn_connect(fd, dial->addr, handler, owner);
+    struct conn *conn = conn_connect(fd, first_hop(dial), handler, owner);
 
     chain_copy(&conn->out, dial->preamble);
     if (WEIR_HAVE_SSL && dial->tls)
         tls_connect(conn, dial->tls, dial->addr);
+    if (dial->detour)
+        dial->detour->begin(dial->detour, conn);
     return conn;
 }
 
@@ -124,12 +131,15 @@ static void add_address(struct text *text, const struct addr *addr)
 struct fingerprint dial_key(const struct dial *dial, uint64_t purpose)
 {
     struct fingerprint tls = WEIR_HAVE_SSL && dial->tls ? tls_plan_identity(dial->tls) : (struct fingerprint){0};
-    const uint64_t settings[] = {purpose, tls.low, tls.high, dial->preamble.len ? hash_str(dial->preamble) : 0};
-    char buffer[sizeof settings + 2 * (size_t)ADDR_TEXT_SIZE];
+    const uint64_t settings[] = {purpose, tls.low, tls.high, dial->preamble.len ? hash_str(dial->preamble) : 0,
+                                 dial->detour ? hash_str(dial->detour->request) : 0};
+    char buffer[sizeof settings + 3 * (size_t)ADDR_TEXT_SIZE];
     struct text text = TEXT_ON(buffer, NULL);
 
     text_add(&text, str_of((const char *)settings, sizeof settings));
     add_address(&text, dial->addr);
+    if (dial->detour)
+        add_address(&text, dial->detour->addr);
     if (dial->from)
         add_address(&text, dial->from);
     return hash_fingerprint(text_str(&text));

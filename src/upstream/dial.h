@@ -18,12 +18,21 @@ struct dial_conf {
 
 conf_setter dial_set_bind;
 
+/* A way to the backend through a go-between. */
+struct dial_detour {
+    const struct addr *addr;
+    struct str request; /* what the go-between is told */
+    /* Holds the connecting connection, and any TLS on it, back until the go-between has agreed. */
+    void (*begin)(const struct dial_detour *detour, struct conn *conn);
+};
+
 struct dial {
     const struct addr *addr;
     const struct dial_conf *conf;
-    const struct addr *from;    /* NULL for any */
-    const struct tls_plan *tls; /* NULL for none */
-    struct str preamble;        /* sent first, outside TLS */
+    const struct addr *from;          /* NULL for any */
+    const struct tls_plan *tls;       /* NULL for none */
+    struct str preamble;              /* sent first, outside TLS */
+    const struct dial_detour *detour; /* NULL for none */
 };
 
 /* Evaluates `*_bind` into dial->from. Returns false after logging a malformed address. */

@@ -1,6 +1,7 @@
 /* HTTP/1 towards backends, as a codec. */
 #include "http/h1/client.h"
 #include "http/h1/parse.h"
+#include "http/proxy/fetch.h"
 
 struct h1_client {
     enum { AT_STATUS, AT_FIELDS, AT_BODY } position;
@@ -18,6 +19,8 @@ static void encode_head(struct exchange *x, struct chain *out)
 
     text_add(&text, request->method_name);
     text_char(&text, ' ');
+    if (x->fetch->to_proxy && request->target.len)
+        text_printf(&text, "%.*s://%.*s", STR_ARG(request->scheme), STR_ARG(request->authority));
     text_add(&text, request->target.len ? request->target : request->authority);
     text_add(&text, request->version == HTTP_10 ? STR(" HTTP/1.0\r\n") : STR(" HTTP/1.1\r\n"));
     if (!fields_has(&request->fields, FIELD_HOST))
@@ -150,6 +153,7 @@ static void end_head(struct exchange *x, struct h1_client *client, struct str re
         return;
     }
     read_keepalive(x, client);
+    x->is_http_10 = client->version == HTTP_10;
     client->position = AT_BODY;
     x->plain_body = client->body.state == BODY_BY_LENGTH ? client->body.left : 0;
     x->reusable = client->body.state == BODY_DONE && client->keeps_alive && !rest.len;

@@ -40,6 +40,8 @@ struct backend_codec {
     void (*on_eof)(struct exchange *x);
     /* Optional: whether the connection may be kept after a `plain_body` that bypassed decode(). */
     bool (*allows_reuse)(const struct exchange *x);
+    /* Optional: follows exchange_connected(), for a protocol in which the connection itself is the answer. */
+    void (*on_connected)(struct exchange *x);
 };
 
 extern const struct backend_protocol serial_protocol;
@@ -61,6 +63,7 @@ struct exchange {
     void *state, *codec_state;
     struct response_head response; /* its fields may still hold Content-Length and hop-by-hop ones */
     struct fields trailers;
+    bool is_http_10; /* the response says so */
     uint64_t bytes_sent, bytes_received;
     bool reused; /* the connection had carried another request */
     /* For serial_protocol. A codec sets `reusable` before its last report, if the connection may be kept and

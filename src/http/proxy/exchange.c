@@ -1,5 +1,6 @@
 /* One exchange of a fetch: feeding it the request body, keeping its timeouts, and taking its reports. */
 #include "event/pace.h"
+#include "http/forward/forward.h"
 #include "http/proxy/tries.h"
 
 #include <errno.h>
@@ -288,6 +289,8 @@ void exchange_head(struct exchange *x, bool last)
     else
         start_meter(f);
     f->sink->on_head(f, last);
+    if (WEIR_HAVE_HTTP_MAX_CONNS && r->is_tunnel)
+        max_conns_leave(f);
     if (r->is_tunnel && !f->finished)
         start_streaming(f);
     keep_time(f);

@@ -1,6 +1,7 @@
 /* A fetch's way through the peers: preparing the request, choosing, and trying again. */
 #include "event/tls/tls.h"
 #include "http/core.h"
+#include "http/forward/forward.h"
 #include "http/h2/client.h"
 #include "http/proxy/tries.h"
 
@@ -47,6 +48,8 @@ static void finish(struct fetch *f, enum try_outcome outcome)
     end_try(f, outcome);
     attempt_end(&f->attempt);
     fetch_stop_meter(f);
+    if (WEIR_HAVE_HTTP_MAX_CONNS)
+        max_conns_leave(f);
     chain_clear(&f->body);
     chain_clear(&f->unsent);
     if (f->r->body->reader == &f->reader)
@@ -193,7 +196,10 @@ static bool plan_connection(struct fetch *f, struct exchange *x, const struct de
 
     f->uses_tls = f->pass.tls || (destination->tls && f->gateway->kind <= BACKEND_UWSGI);
     f->request.scheme = f->uses_tls || destination->upgrade_scheme ? STR("https") : STR("http");
+    if (f->scheme.ptr && !(destination->upgrade_scheme && f->uses_tls))
+        f->request.scheme = f->scheme;
     x->dial = (struct dial){&destination->addr, &f->conf->dial, f->source};
+    x->dial.detour = WEIR_HAVE_HTTP_VIA_PROXY ? via_proxy_detour(f, destination, !is_serial) : NULL;
     if ((f->attempt.tries <= 1 || f->conf->bind_dynamic) && !dial_choose_source(&x->dial, x->ctx))
         return false;
     f->source = x->dial.from;
@@ -263,12 +269,9 @@ static void on_peer(struct attempt *attempt, enum attempt_result result)
     }
 }
 
-static void begin_attempt(struct http_request *r)
+static void begin_admitted(struct fetch *f)
 {
-    struct fetch *f = r->fetch;
-
-    if (f->finished)
-        return;
+    struct http_request *r = f->r;
     unsigned status = prepare_request(f);
 
     if (status) {
@@ -283,6 +286,16 @@ static void begin_attempt(struct http_request *r)
     else
         attempt_begin_endpoint(&f->attempt, &r->ctx, &f->pass.endpoint, f->pass.default_port, on_peer);
     choose_peer(&f->timer);
+}
+
+static void begin_attempt(struct http_request *r)
+{
+    if (r->fetch->finished)
+        return;
+    if (WEIR_HAVE_HTTP_MAX_CONNS)
+        max_conns_enter(r->fetch, begin_admitted);
+    else
+        begin_admitted(r->fetch);
 }
 
 static bool can_stream_body(const struct fetch *f)
@@ -313,6 +326,13 @@ void fetch_start(struct fetch *f, const struct fetch_sink *sink)
         begin_attempt(r);
     else
         http_read_body(r, begin_attempt);
+}
+
+enum http_version fetch_response_version(const struct fetch *f)
+{
+    if (!f->exchange)
+        return HTTP_11;
+    return f->active_protocol != &serial_protocol ? HTTP_2 : f->exchange->is_http_10 ? HTTP_10 : HTTP_11;
 }
 
 void fetch_describe(const struct fetch *f, struct log_details *details)

@@ -125,6 +125,11 @@ struct gateway {
  * Returns NULL after conf_error(). */
 const struct pass *pass_configure(struct conf *cf, const struct gateway *gateway, struct str url);
 
+/* Only reads the address. */
+const struct pass *pass_compile(struct conf *cf, const struct gateway *gateway, struct str url);
+/* Sets the endpoint to the host and port that the client named. Returns false if they are no network address. */
+bool pass_of_request(struct pass *pass, const struct http_request *r);
+
 /* Why a fetch failed. */
 struct fetch_failure {
     unsigned status;    /* for the client */
@@ -149,6 +154,8 @@ struct fetch {
     /* To be set before fetch_start(). */
     const struct destination *only; /* a probe's one peer */
     struct str method;              /* replaces the client's, unless absent */
+    struct str scheme;              /* replaces that of the backend's connection, unless absent */
+    bool to_proxy;                  /* the backend is a proxy, and gets the client's absolute target or CONNECT */
     uint64_t withheld;              /* FIELD_BIT of client fields that `prepare` leaves out */
     struct fields extra;            /* fields that `prepare` adds, as if the client had sent them */
     void *cache;                    /* the cache's state for the request */
@@ -178,6 +185,7 @@ struct fetch {
     struct timer timer;
     struct meter *meter;
     struct relay *relay;
+    struct admission *admission;
     const struct addr *source;
     uint64_t started;
     size_t head_size;
@@ -188,8 +196,13 @@ struct fetch {
 /* The content handler of every *_pass: goes through the cache if there is one, and relays the response. */
 int fetch_pass(struct http_request *r, const struct gateway *gateway, const struct pass *pass);
 
+/* Its second half, after fetch_create(). */
+int fetch_relay(struct fetch *f);
+
 /* Makes r->fetch. Returns NULL after logging if the address in its variables is malformed. */
 struct fetch *fetch_create(struct http_request *r, const struct gateway *gateway, const struct pass *pass);
+/* Gives the fetch a copy of its options, to change before it starts. */
+struct fetch_conf *fetch_own_conf(struct fetch *f);
 /* Reads the request body if it is to be buffered, then asks the backends. The caller is the request's producer,
  * or a hook, and calls fetch_cancel() when that says so. */
 void fetch_start(struct fetch *f, const struct fetch_sink *sink);
@@ -199,6 +212,8 @@ void fetch_cancel(struct fetch *f);
 
 /* The address as a Host field has it: $proxy_host. */
 struct str pass_host(const struct pass *pass);
+/* The protocol of the response; HTTP/1.1 for one that came from the cache or in no version of HTTP. */
+enum http_version fetch_response_version(const struct fetch *f);
 /* Adds the backend's URL to an error log line. */
 void fetch_describe(const struct fetch *f, struct log_details *details);
 

@@ -1,6 +1,7 @@
 /* The address of a *_pass, and the content handler that they all share. */
 #include "event/tls/tls.h"
 #include "http/core.h"
+#include "http/forward/forward.h"
 #include "http/proxy/relay.h"
 
 struct pass_conf {
@@ -48,7 +49,15 @@ static int handle(struct http_request *r)
     return fetch_pass(r, conf->gateway, conf->pass);
 }
 
-const struct pass *pass_configure(struct conf *cf, const struct gateway *gateway, struct str url)
+bool pass_of_request(struct pass *pass, const struct http_request *r)
+{
+    struct str authority =
+        r->port.len ? pool_printf(r->ctx.pool, "%.*s:%.*s", STR_ARG(r->host), STR_ARG(r->port)) : r->host;
+
+    return !endpoint_parse(&pass->endpoint, authority) && pass->endpoint.addr.any.sa_family != AF_UNIX;
+}
+
+const struct pass *pass_compile(struct conf *cf, const struct gateway *gateway, struct str url)
 {
     struct pass *pass = POOL_NEW(cf->pool, struct pass);
     const struct template *template = template_compile(cf, url);
@@ -68,6 +77,15 @@ const struct pass *pass_configure(struct conf *cf, const struct gateway *gateway
     } else {
         *pass = (struct pass){.template = template, .url = url};
     }
+    return pass;
+}
+
+const struct pass *pass_configure(struct conf *cf, const struct gateway *gateway, struct str url)
+{
+    const struct pass *pass = pass_compile(cf, gateway, url);
+
+    if (!pass)
+        return NULL;
     *(struct pass_conf *)conf_edit(cf, cf->scope, http_pass_slot) = (struct pass_conf){gateway, pass};
     http_set_handler(cf, handle, true);
     return pass;
@@ -126,22 +144,35 @@ struct fetch *fetch_create(struct http_request *r, const struct gateway *gateway
     f->gateway = gateway;
     f->conf = http_fetch_conf(r->ctx.scope, gateway->kind);
     f->pass = *pass;
+    f->to_proxy = WEIR_HAVE_HTTP_FORWARD_PROXY && gateway->kind == BACKEND_PROXY && forward_is_chained(r);
     if (pass->template && !evaluate(f, pass->template))
         return NULL;
     return r->fetch = f;
 }
 
+struct fetch_conf *fetch_own_conf(struct fetch *f)
+{
+    struct fetch_conf *own = pool_raw(f->r->ctx.pool, sizeof *own);
+
+    *own = *f->conf;
+    f->conf = own;
+    return own;
+}
+
+int fetch_relay(struct fetch *f)
+{
+    if (f->r->in.method == METHOD_CONNECT || (!(fetch_store && fetch_store(f)) && !(fetch_cache && fetch_cache(f))))
+        relay_start(f);
+    return STEP_TAKEN;
+}
+
 int fetch_pass(struct http_request *r, const struct gateway *gateway, const struct pass *pass)
 {
-    if (r->in.method == METHOD_CONNECT && gateway->kind != BACKEND_TUNNEL)
-        return 405;
     struct fetch *f = fetch_create(r, gateway, pass);
 
     if (!f)
         return 500;
-    if (!(fetch_store && fetch_store(f)) && !(fetch_cache && fetch_cache(f)))
-        relay_start(f);
-    return STEP_TAKEN;
+    return r->in.method == METHOD_CONNECT && gateway->kind != BACKEND_TUNNEL && !f->to_proxy ? 405 : fetch_relay(f);
 }
 
 const struct module http_pass_module = {

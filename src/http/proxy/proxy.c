@@ -1,10 +1,11 @@
 /* proxy_pass: the request that an HTTP backend gets. */
 #include "http/proxy/proxy.h"
-#include "config.h"
+#include "event/tls/tls.h"
 #include "http/core.h"
-#include "http/h1/client.h"
+#include "http/forward/forward.h"
 #include "http/h2/client.h"
 #include "http/proxy/request_fields.h"
+#include "http/target.h"
 
 struct proxy_conf {
     struct str prefix;
@@ -50,7 +51,14 @@ struct str proxy_target(const struct fetch *f)
     return text_str(&text);
 }
 
-static unsigned prepare(struct fetch *f)
+static void aim_at_proxy(struct fetch *f)
+{
+    f->scheme = http_scheme(f->r);
+    f->request.authority = http_authority(f->r);
+    f->request.target = f->r->in.target;
+}
+
+unsigned proxy_prepare(struct fetch *f)
 {
     struct context *ctx = &f->r->ctx;
     const struct proxy_conf *conf = http_proxy_conf(ctx->scope);
@@ -71,43 +79,53 @@ static unsigned prepare(struct fetch *f)
         log_error(&ctx->log, LEVEL_ERROR, 0, "zero length URI to proxy");
         return 500;
     }
+    if (f->to_proxy)
+        aim_at_proxy(f);
     if (conf->body)
         fetch_replace_body(f, template_eval(conf->body, ctx));
     if (WEIR_HAVE_HTTP_V2 && conf->version == HTTP_2)
         f->protocol = &h2_protocol;
     fetch_add_fields(f);
+    if (WEIR_HAVE_HTTP_FORWARDED)
+        forwarded_edit_request(f);
     return 0;
 }
 
-static bool needs_whole_body(const struct fetch *f)
+bool proxy_needs_whole_body(const struct fetch *f)
 {
     const struct proxy_conf *conf = http_proxy_conf(f->r->ctx.scope);
 
     return conf->body || (conf->version == HTTP_10 && f->r->in.content_length < 0);
 }
 
-static void default_key(struct fetch *f, struct text *key)
+void proxy_default_key(struct fetch *f, struct text *key)
 {
     const struct endpoint *endpoint = &f->pass.endpoint;
 
+    if (f->to_proxy) {
+        text_printf(key, "%.*s://%.*s%.*s", STR_ARG(http_scheme(f->r)), STR_ARG(http_authority(f->r)),
+                    STR_ARG(f->r->in.target));
+        return;
+    }
     text_add(key, f->pass.tls ? STR("https://") : STR("http://"));
     text_add(key, endpoint->authority);
     text_add(key, endpoint->addr.any.sa_family == AF_UNIX ? STR(":") : STR(""));
     text_add(key, proxy_target(f));
 }
 
+void proxy_may_run_in(struct conf *cf)
+{
+    struct str temp_path = http_fetch_conf(cf->scope, BACKEND_PROXY)->temp_path;
+
+    if (WEIR_HAVE_SSL)
+        tls_plan_needed(cf, BACKEND_PROXY);
+    conf_make_directory(cf, temp_path);
+}
+
 static const struct pass_scheme schemes[] = {{"http://", false, 80}, {"https://", true, 443}, {0}};
 
-const struct gateway proxy_gateway = {
-    .kind = BACKEND_PROXY,
-    .schemes = schemes,
-    .takes_uri = true,
-    .codec = &h1_codec,
-    .prepare = prepare,
-    .needs_whole_body = needs_whole_body,
-    .adapt = proxy_adapt_response,
-    .default_key = default_key,
-};
+const struct gateway proxy_gateway = {PROXY_GATEWAY, .schemes = schemes, .takes_uri = true, .prepare = proxy_prepare,
+                                      .adapt = proxy_adapt_response};
 
 static bool set_pass(struct conf *cf, void *field)
 {

@@ -2,6 +2,7 @@
 #include "http/proxy/relay.h"
 #include "core/date.h"
 #include "http/core.h"
+#include "http/forward/forward.h"
 #include "http/output.h"
 #include "http/uri.h"
 #include "os/file.h"
@@ -119,6 +120,8 @@ void relay_copy_head(struct fetch *f)
     apply_accel_rate(f);
     if (f->gateway->adapt)
         f->gateway->adapt(f);
+    if (WEIR_HAVE_HTTP_FORWARDED && f->gateway->kind == BACKEND_PROXY)
+        forwarded_edit_response(f);
 }
 
 static bool wants_buffering(const struct fetch *f)

@@ -49,6 +49,20 @@ static bool is_replaced(const struct set_fields *fields, const struct field *fie
     return false;
 }
 
+void fetch_carry_hop_fields(struct fetch *f)
+{
+    const struct fields *in = &f->r->in.fields;
+    struct pool *pool = f->r->ctx.pool;
+
+    if (f->r->wants_upgrade && fields_has_token(in, FIELD_CONNECTION, STR("upgrade")) &&
+        !fields_has_token(in, FIELD_UPGRADE, STR("h2c"))) {
+        fields_set(&f->extra, pool, FIELD_UPGRADE, fields_joined(in, pool, FIELD_UPGRADE));
+        fields_set(&f->extra, pool, FIELD_CONNECTION, STR("Upgrade"));
+    }
+    if (fields_has_token(in, FIELD_TE, STR("trailers")))
+        fields_set(&f->extra, pool, FIELD_TE, STR("trailers"));
+}
+
 void fetch_add_fields(struct fetch *f)
 {
     struct context *ctx = &f->r->ctx;

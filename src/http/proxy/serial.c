@@ -70,6 +70,8 @@ static void on_ready(struct conn *conn)
     serial->request_queued = !x->request->has_body;
     conn_flush(conn);
     exchange_connected(x);
+    if (x->codec->on_connected && !x->closed)
+        x->codec->on_connected(x);
 }
 
 static void on_drain(struct conn *conn)

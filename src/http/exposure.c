@@ -1,0 +1,86 @@
+/* Finds sensitive handlers that are reachable from beyond loopback with no access rule. */
+#include "http/exposure.h"
+#include "event/listen.h"
+
+struct sensitive {
+    const struct scope *scope;
+    const struct conf_node *node;
+};
+
+typedef ARRAY(struct sensitive) sensitive_array;
+
+extern unsigned http_exposure_slot;
+
+void http_warn_if_exposed(struct conf *cf)
+{
+    sensitive_array *all = cycle_shared(cf->cycle, http_exposure_slot, sizeof *all);
+
+    if (cf->cycle->options->testing)
+        *ARRAY_PUSH(cf->pool, all) = (struct sensitive){cf->scope, cf->node};
+}
+
+static bool denies_somebody(const struct scope *scope)
+{
+    while (scope && !conf_given(scope, "allow") && !conf_given(scope, "deny"))
+        scope = scope->parent;
+    for (const struct conf_node *line = scope ? scope->node->children : NULL; line; line = line->next) {
+        if (str_is(line->name, "deny"))
+            return true;
+        if (str_is(line->name, "allow") && line->count && str_is(line->args[0], "all"))
+            break;
+    }
+    return false;
+}
+
+static struct str setting(const struct scope *scope, const char *name)
+{
+    const struct conf_node *node = conf_inherited(scope, name);
+
+    return node && node->count ? node->args[0] : STR("off");
+}
+
+static bool is_guarded(const struct scope *scope)
+{
+    for (const struct scope *inner = scope->first_child; inner; inner = inner->next_sibling)
+        if (inner->level == IN_LIMIT_EXCEPT && is_guarded(inner))
+            return true;
+    return denies_somebody(scope) || !str_is(setting(scope, "auth_basic"), "off") ||
+           !str_is(setting(scope, "auth_request"), "off") || str_is(setting(scope, "ssl_verify_client"), "on") ||
+           conf_inherited(scope, "internal");
+}
+
+static const struct binding *public_binding(const struct scope *scope)
+{
+    while (scope && scope->level != IN_SERVER)
+        scope = scope->parent;
+    if (!scope)
+        return NULL;
+    ARRAY_FOR(binding, &server_conf(scope)->bindings)
+        if (!addr_is_loopback(&(*binding)->addr))
+            return *binding;
+    return NULL;
+}
+
+static void finish(struct conf *cf)
+{
+    const sensitive_array *all = cycle_shared(cf->cycle, http_exposure_slot, sizeof *all);
+
+    if (conf_has_failed(cf))
+        return;
+    ARRAY_FOR(each, all) {
+        const struct binding *binding = public_binding(each->scope);
+
+        if (!binding || is_guarded(each->scope))
+            continue;
+        conf_point_at(cf, each->node);
+        conf_warn(cf,
+                  "\"%s\" is reachable from beyond loopback, on %s, with no access rule; "
+                  "add \"allow\" and \"deny\", or \"auth_basic\"",
+                  each->node->name.ptr, addr_str(cf->pool, &binding->addr, true).ptr);
+    }
+}
+
+const struct module http_exposure_module = {
+    .name = "http_exposure",
+    .finish = finish,
+};
