@@ -18,6 +18,7 @@ def race_handshakes(bench: Bench, version: ssl.TLSVersion, resumed: bool, key: s
     """Each connection makes one small request, which also tells whether it was resumed."""
     context = bench.certs.client(verify=False)
     context.minimum_version = context.maximum_version = version
+    context.set_ecdh_curve("prime256v1")  # the system's first choice may be a slow group that drowns all else
 
     def visit(server: Program, session: Optional[ssl.SSLSession]) -> Optional[ssl.SSLSession]:
         with connect(server.port).start_tls(context, "localhost", session) as connection:

@@ -5,6 +5,7 @@ import hmac
 import os
 import re
 import signal
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
@@ -159,3 +160,24 @@ def test_postponed_early_data_is_an_ordinary_request(early):
 def test_anti_replay_takes_a_ticket_once(early):
     (first, second), requests = early("ssl_early_data on; ssl_conf_command Options AntiReplay;", "GET", times=2)
     assert "Early data was accepted" in first and "Early data was rejected" in second and len(requests) == 1
+
+
+@pytest.mark.threads
+def test_reloads_and_a_graceful_exit_amid_handshakes(site, daemon, client, visit):
+    memcached = daemon(MEMCACHED)
+    server = site(f"""ssl_session_memcached {memcached}; ssl_session_ticket_memcached {memcached} interval=20ms;
+                      ssl_session_tickets off;""", main="worker_processes 2;")
+
+    def come_back(version):
+        context, session = client(version), None
+        for _ in range(15):
+            response = visit(server, context, session)
+            assert response.status == 200
+            session = response.session
+
+    with ThreadPoolExecutor() as pool:
+        visitors = pool.map(come_back, VERSIONS * 2)
+        for _ in range(3):
+            server.reload()
+        list(visitors)
+    server.stop(signal.SIGQUIT)

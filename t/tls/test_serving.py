@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import ssl
 
 import pytest
@@ -105,18 +106,19 @@ def test_sni_chooses_the_certificate_and_every_setting(weir, certs, client, s_cl
         server {{ listen @port ssl; ssl_reject_handshake on; ssl_ecdh_curve secp521r1; }}
         server {{ listen @port; server_name a.test; {certs("a.test")} ssl_protocols TLSv1.2;
                   ssl_ciphers ECDHE-ECDSA-CHACHA20-POLY1305; return 200 "$ssl_protocol $ssl_cipher"; }}
-        server {{ listen @port; server_name *.b.test; {certs("b.test")} ssl_ecdh_curve secp384r1;
+        server {{ listen @port; server_name *.b.test; {certs("b.test")} ssl_conf_command Groups secp384r1;
                   ssl_conf_command Ciphersuites TLS_AES_128_GCM_SHA256;
                   return 200 "$ssl_server_name $ssl_cipher $ssl_curve"; }}""")
     loose = certs.client(verify=False)
     with server.connect(tls=loose, sni="a.test") as connection:
         assert name_of(connection) == "CN=a.test"
         assert connection.get("/", {"Host": "a.test"}).text == "TLSv1.2 ECDHE-ECDSA-CHACHA20-POLY1305"
-    assert "CHACHA20-POLY1305" in s_client(server, "-servername", "a.test", "-groups", "X25519:P-256")
+    assert "Cipher is ECDHE" in s_client(server, "-servername", "a.test", "-groups", "X25519:P-256")
     response = server.get("/", {"Host": "x.b.test"}, tls=loose, sni="X.b.test")
     assert response.text == "X.b.test TLS_AES_128_GCM_SHA256 secp384r1"
     with pytest.raises(ssl.SSLError, match="PROTOCOL_VERSION"):
         server.connect(tls=client("TLSv1_3"), sni="a.test")
+    assert "handshake failure" in s_client(server, "-servername", "x.b.test", "-groups", "X25519:P-256")
     assert "unrecognized name" in s_client(server, "-servername", "other.test")
 
 
@@ -136,6 +138,25 @@ def test_rsa_and_ecdsa_side_by_side_each_with_its_scts(weir, certs, s_client):
         assert "CN = rsa.test" in rsa.replace("CN=", "CN = ") and "SCTs present (1)" in rsa and "AA:AA:AA" in rsa
         ecdsa = s_client(server, *options, "-sigalgs", "ecdsa_secp256r1_sha256")
         assert "CN = ec.test" in ecdsa.replace("CN=", "CN = ") and "SCTs present (2)" in ecdsa
+
+
+@pytest.mark.any_engine
+def test_variables_of_the_hello(weir, certs, s_client):
+    server = weir(f"""server {{ listen @port ssl; {certs()} ssl_session_cache shared:s:1m; ssl_session_tickets off;
+        return 200 "<$ssl_ciphers $ssl_curves $ssl_sigalgs $ssl_session_id $ssl_early_data$ssl_ech_status>"; }}""")
+    output = s_client(server, "-tls1_2", "-cipher", "ECDHE-ECDSA-AES128-GCM-SHA256", "-groups", "X25519:P-256",
+                      "-sigalgs", "ECDSA+SHA256:ed25519")
+    session = re.search(r"Session-ID: (\w+)", output)[1].lower()
+    assert re.search(f"<ECDHE-ECDSA-AES128-GCM-SHA256[^ ]* X25519:prime256v1 0x0403:0x0807 {session} >", output)
+
+
+@pytest.mark.any_engine
+def test_dhparam_enables_dhe(weir, certs, s_client):
+    parameters = run(["openssl", "genpkey", "-genparam", "-algorithm", "DH", "-pkeyopt", "group:ffdhe2048"]).data
+    server = weir(f"""{certs(key="rsa")} server {{ listen @port ssl; ssl_dhparam dh; return 200 by-$ssl_cipher; }}
+                      server {{ listen @port2 ssl; }}""", files={"dh": parameters})
+    assert "by-DHE-RSA" in s_client(server, "-tls1_2", "-cipher", "kDHE")
+    assert "handshake failure" in s_client(server, "-tls1_2", "-cipher", "kDHE", port=server.port2)
 
 
 @pytest.mark.any_engine

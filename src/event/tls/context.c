@@ -141,6 +141,11 @@ static bool run_command(struct conf *cf, SSL_CONF_CTX *commands, const struct co
            conf_error(cf, "SSL_CONF_cmd(\"%s\", \"%s\") failed (%s)", name, value.ptr, tls_take_error().text);
 }
 
+bool tls_command_sets_groups(const struct conf_node *command)
+{
+    return str_ieq(command->args[0], STR("Groups")) || str_ieq(command->args[0], STR("Curves"));
+}
+
 bool tls_context_run_commands(struct conf *cf, SSL_CTX *ctx, const struct tls_common *settings, bool is_server)
 {
     if (!settings->commands.count)
@@ -149,7 +154,8 @@ bool tls_context_run_commands(struct conf *cf, SSL_CTX *ctx, const struct tls_co
     bool ok = true;
     SSL_CONF_CTX_set_ssl_ctx(commands, ctx);
     ARRAY_FOR(command, &settings->commands) {
-        ok = ok && run_command(cf, commands, *command);
+        if (!is_server || !tls_command_sets_groups(*command))
+            ok = ok && run_command(cf, commands, *command);
         if (SSL_CTX_get_options(ctx) & SSL_OP_ENABLE_KTLS)
             conf_warn(cf, "kernel TLS is not used: weir encrypts records itself, with OpenSSL");
         SSL_CTX_clear_options(ctx, SSL_OP_ENABLE_KTLS);

@@ -15,5 +15,6 @@ SSL_CTX *tls_context_find(struct conf *cf, const struct tls_digest *digest);
 SSL_CTX *tls_context_create(struct conf *cf, const SSL_METHOD *method, const struct tls_digest *digest,
                             const struct tls_common *settings, const struct tls_trust *trust);
 bool tls_context_use(struct conf *cf, SSL_CTX *ctx, const struct tls_credential *credential);
-/* Comes last, so that `ssl_conf_command` has the last word. */
+bool tls_command_sets_groups(const struct conf_node *command);
+/* Comes last, so that `ssl_conf_command` has the last word. It leaves a server's groups to the caller. */
 bool tls_context_run_commands(struct conf *cf, SSL_CTX *ctx, const struct tls_common *settings, bool is_server);

@@ -95,6 +95,9 @@ struct str client_link_fact(const struct secure_client *secure, enum secure_fact
     case FACT_SIGALG:
     case FACT_CLIENT_SIGALG:
         return signature_name(ssl, fact == FACT_CLIENT_SIGALG);
+    case FACT_ECH_STATUS:
+    case FACT_ECH_OUTER_NAME: /* as in nginx on an OpenSSL without Encrypted Client Hello */
+        return STR_NULL;
     case FACT_CIPHERS:
         add_ciphers(&text, ssl);
         break;

@@ -5,7 +5,6 @@
 
 #define SNI_HEADER 5 /* the list's length, the name's type, the name's length */
 #define STAPLE_POLL_MS 20
-#define DEFAULT_GROUPS "X25519:P-256:X448:P-521:P-384:ffdhe2048:ffdhe3072:ffdhe4096:ffdhe6144:ffdhe8192"
 
 /* OpenSSL checks the extension's form afterwards. */
 static struct str sent_name(SSL *ssl)
@@ -18,9 +17,8 @@ static struct str sent_name(SSL *ssl)
 }
 
 /* A connection takes these from its context once, when it is made. */
-static void switch_context(SSL *ssl, const struct tls_server *from, const struct tls_server *to)
+static void switch_context(SSL *ssl, SSL_CTX *ctx)
 {
-    SSL_CTX *ctx = to->ctx;
     SSL_set_SSL_CTX(ssl, ctx);
     SSL_clear_options(ssl, SSL_get_options(ssl));
     SSL_set_options(ssl, SSL_CTX_get_options(ctx));
@@ -31,8 +29,6 @@ static void switch_context(SSL *ssl, const struct tls_server *from, const struct
     SSL_set_num_tickets(ssl, SSL_CTX_get_num_tickets(ctx));
     SSL_set_max_early_data(ssl, SSL_CTX_get_max_early_data(ctx));
     SSL_set_recv_max_early_data(ssl, SSL_CTX_get_recv_max_early_data(ctx));
-    if (to->groups || from->groups)
-        SSL_set1_groups_list(ssl, to->groups ? to->groups : DEFAULT_GROUPS);
 }
 
 static unsigned find_psk(SSL *ssl, const char *identity, uint8_t *secret, unsigned secret_size)
@@ -50,14 +46,16 @@ static void choose_server(struct handshake *handshake)
 {
     struct secure_client *secure = &handshake->owner->secure;
     struct tls_link *link = &handshake->owner->link;
-    const struct tls_server *fallback = handshake->conf->loaded;
+
     secure_set_server_name(secure, sent_name(link->ssl));
     handshake->named = secure_named_server(secure, handshake->binding, NULL);
     handshake->server = secure_handshake_server(handshake->named, handshake->binding);
 
     const struct ssl_conf *conf = handshake->conf = ssl_conf(handshake->server);
-    if (conf->loaded->ctx != fallback->ctx)
-        switch_context(link->ssl, fallback, conf->loaded);
+    if (conf->loaded->ctx != SSL_get_SSL_CTX(link->ssl))
+        switch_context(link->ssl, conf->loaded->ctx);
+    if (conf->loaded->groups)
+        SSL_set1_groups_list(link->ssl, conf->loaded->groups);
     if (conf->common.psks.count)
         SSL_set_psk_server_callback(link->ssl, find_psk);
     struct tls_digest context = secure_session_context(secure, handshake->server);

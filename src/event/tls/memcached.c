@@ -145,10 +145,10 @@ static size_t on_data(struct conn *conn, struct str data)
 static void on_end(struct conn *conn, int error)
 {
     struct channel *channel = conn->owner;
-    if (!error && !channel->awaited_count)
-        close_channel(channel);
-    else if (error == EPROTO)
+    if (conn_failure(conn))
         fail(channel, 0, conn_failure(conn));
+    else if (!error && !channel->awaited_count)
+        close_channel(channel);
     else
         fail(channel, error, "the connection failed");
 }

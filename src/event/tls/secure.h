@@ -17,6 +17,8 @@ enum secure_fact {
     FACT_SIGALGS,
     FACT_CLIENT_SIGALG,
     FACT_SESSION_ID,
+    FACT_ECH_STATUS,
+    FACT_ECH_OUTER_NAME,
     FACT_CLIENT_CERTIFICATE, /* in DER */
 };
 

@@ -136,13 +136,25 @@ static bool use_dhparam(struct conf *cf, SSL_CTX *ctx, const struct ssl_conf *co
     return conf_error(cf, "cannot load DH parameters \"%s\" (%s)", file->path.ptr, tls_take_error().text);
 }
 
-static const char *groups_of(const struct ssl_conf *conf)
+static struct tls_source groups_of(const struct ssl_conf *conf)
 {
-    const char *groups = str_is(conf->curves.text, "auto") ? NULL : conf->curves.text.ptr;
+    struct tls_source groups = str_is(conf->curves.text, "auto") ? (struct tls_source){0} : conf->curves;
     ARRAY_FOR(command, &conf->common.commands)
-        if (str_ieq((*command)->args[0], STR("Groups")) || str_ieq((*command)->args[0], STR("Curves")))
-            groups = (*command)->args[1].ptr;
+        if (tls_command_sets_groups(*command))
+            groups = (struct tls_source){(*command)->args[1], *command};
     return groups;
+}
+
+/* Groups are set on each connection: one that took them from its first context could not go back to the system's. */
+static bool check_groups(struct conf *cf, SSL_CTX *ctx, struct tls_source groups)
+{
+    if (!groups.text.ptr)
+        return true;
+    SSL *trial = SSL_new(ctx);
+    bool ok = trial && SSL_set1_groups_list(trial, groups.text.ptr);
+    SSL_free(trial);
+    tls_point_at(cf, &groups);
+    return ok || conf_error(cf, "SSL_CTX_set1_curves_list(\"%s\") failed (%s)", groups.text.ptr, tls_take_error().text);
 }
 
 static void set_options(SSL_CTX *ctx, const struct ssl_conf *conf)
@@ -170,16 +182,11 @@ static SSL_CTX *create_context(struct conf *cf, const struct ssl_conf *conf, con
                                const struct tls_digest *digest, const struct tls_file *dhparam)
 {
     SSL_CTX *ctx = tls_context_create(cf, TLS_server_method(), digest, &conf->common, server->trust);
-    if (!ctx || (dhparam && !use_dhparam(cf, ctx, conf, dhparam)))
+    if (!ctx || !check_groups(cf, ctx, groups_of(conf)) || (dhparam && !use_dhparam(cf, ctx, conf, dhparam)))
         return NULL;
     ARRAY_FOR(certificate, &server->certificates)
         if (!tls_context_use(cf, ctx, certificate->credential))
             return NULL;
-    if (!str_is(conf->curves.text, "auto") && !SSL_CTX_set1_groups_list(ctx, conf->curves.text.ptr)) {
-        tls_point_at(cf, &conf->curves);
-        conf_error(cf, "SSL_CTX_set1_curves_list(\"%s\") failed (%s)", conf->curves.text.ptr, tls_take_error().text);
-        return NULL;
-    }
     if (conf->verify != VERIFY_OFF && server->trust->names)
         SSL_CTX_set_client_CA_list(ctx, SSL_dup_CA_list(server->trust->names));
     set_options(ctx, conf);
@@ -192,8 +199,8 @@ static SSL_CTX *create_context(struct conf *cf, const struct ssl_conf *conf, con
 
 static const struct tls_trust *load_trust(struct conf *cf, const struct ssl_conf *conf)
 {
-    /* In nginx, too, the advertised authorities count only where clients are verified. */
-    return tls_trust_load(cf, &conf->common, conf->verify != VERIFY_OFF ? &conf->client_authorities : NULL);
+    bool uses_client_authorities = conf->verify != VERIFY_OFF || conf->stapling.enabled;
+    return tls_trust_load(cf, &conf->common, uses_client_authorities ? &conf->client_authorities : NULL);
 }
 
 static void load_server(struct conf *cf, const struct scope *scope)
@@ -216,7 +223,7 @@ static void load_server(struct conf *cf, const struct scope *scope)
     tls_point_at(cf, &conf->dhparam);
     const struct tls_file *dhparam =
         conf->dhparam.text.len ? tls_file_load(cf, conf->dhparam.text, "DH parameters") : NULL;
-    server->groups = groups_of(conf);
+    server->groups = groups_of(conf).text.ptr;
     digest_terms(cf, conf, server);
     digest_session_context(conf, scope->realm, server);
     struct tls_digest digest = digest_context(cf, conf, server, dhparam);

@@ -149,6 +149,8 @@ const struct variable secure_variables[] = {
     {"ssl_client_sigalg", LIVE, get_fact, FACT_CLIENT_SIGALG,
      "The client's signature algorithm; it needs OpenSSL 3.5."},
     {"ssl_session_id", LIVE, get_fact, FACT_SESSION_ID, "The session's identifier, in hexadecimal."},
+    {"ssl_ech_status", LIVE, get_fact, FACT_ECH_STATUS, "Empty, since weir has no Encrypted Client Hello."},
+    {"ssl_ech_outer_server_name", LIVE, get_fact, FACT_ECH_OUTER_NAME, "Empty, for the same reason."},
     {"ssl_session_reused", LIVE, get_reused, 0, "\"r\" for a resumed session, and \".\" otherwise."},
     {"ssl_server_name", LIVE, get_server_name, 0, "The name that the client sent by SNI."},
     {"ssl_alpn_protocol", LIVE, get_alpn, 0, "The protocol chosen by ALPN."},
