@@ -73,7 +73,8 @@ def test_random_follows_weights(proxy, backends):
 
 
 @pytest.mark.modules("upstream_least_time", "upstream_random")
-@pytest.mark.parametrize("method", ["least_time header", "least_time last_byte inflight", "random two least_time=header"])
+@pytest.mark.parametrize("method", ["least_time header", "least_time last_byte inflight",
+                                    "random two least_time=header"])
 def test_a_slow_peer_is_avoided(proxy, origin, gate, method):
     server = proxy(f"{method}; server {origin(gate('a'))} fail_timeout=1h; server {origin(gate('b'))} fail_timeout=1h;")
     with hold(server, gate) as connection:

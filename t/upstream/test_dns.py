@@ -166,7 +166,11 @@ def test_upstream_resolve_starts_before_the_name_exists(weir, dns, pair):
     names = dns()
     server = weir(f"""
         upstream app {{ server late.test:{pair}; }}
-        server {{ listen @port; location / {{ proxy_pass http://app; }} location /bare {{ proxy_pass http://late.test:{pair}; }} }}
+        server {{
+            listen @port;
+            location / {{ proxy_pass http://app; }}
+            location /bare {{ proxy_pass http://late.test:{pair}; }}
+        }}
         upstream_resolve on; resolver {names};""")
     assert [server.get(path).status for path in ("/", "/bare")] == [502, 502]
     names.zone = "late.test. 1 A 127.0.0.2"

@@ -4,8 +4,8 @@ import pytest
 
 from harness import connect
 
-pytestmark = [pytest.mark.any_engine, pytest.mark.modules("upstream_hash", "upstream_ip_hash", "upstream_least_conn",
-                                                           "realip")]
+pytestmark = [pytest.mark.any_engine,
+              pytest.mark.modules("upstream_hash", "upstream_ip_hash", "upstream_least_conn", "realip")]
 
 METHODS = {"turns": "", "least": "least_conn;", "hash": "hash $arg_key;", "ring": "hash $arg_key consistent;",
            "client": "ip_hash;"}

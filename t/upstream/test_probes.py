@@ -15,7 +15,7 @@ OFTEN = "uri=/health interval=20ms"
 def patient(origin):
     """An origin that answers clients with its letter, and probes with its `health` handler."""
     def start(letter, health=replies("fine")):
-        backend = origin(lambda request: backend.health(request) if request.path == "/health" else request.reply(letter))
+        backend = origin(lambda request: (backend.health if request.path == "/health" else replies(letter))(request))
         backend.health = health
         backend.probes = lambda: [request for request in backend.requests if request.path == "/health"]
         return backend
@@ -84,7 +84,8 @@ def test_essential_holds_clients_back_once(proxy, patient):
     assert server.order(4) == "aaaa"
     a.health = hangs
     c = patient("c", hangs)
-    server.regroup(f"server {c}; server {a} sid=new; server {b};", "upstream_probe q uri=/health essential interval=1h;")
+    server.regroup(f"server {c}; server {a} sid=new; server {b};",
+                   "upstream_probe q uri=/health essential interval=1h;")
     assert server.order(4) == "aaaa"
 
 
@@ -192,7 +193,9 @@ def test_grpc_health_check(weir, scratch):
     try:
         server = weir(f"""server {{ listen @port; location / {{
             grpc_pass 127.0.0.1:{scratch.port};
-            upstream_probe whole essential; upstream_probe shop service=shop; upstream_probe typo service=shpo; }} }}""")
+            upstream_probe whole essential;
+            upstream_probe shop service=shop;
+            upstream_probe typo service=shpo; }} }}""")
         server.wait_log('has passed probe "whole"')
         server.wait_log(r'probe "shop".*not serving \(status 2\)')
         server.wait_log('probe "typo".*grpc-status is "5"')

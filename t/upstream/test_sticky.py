@@ -26,14 +26,16 @@ def test_cookie_names_the_peer(proxy, backends, method):
     server = proxy(f'sticky cookie srv-id; server {a}; server {b} sid="bee"; server {c} route=sea; {method}')
     first = server.get("/")
     assert (first.headers["Set-Cookie"], first.headers["X-Sticky"]) == (f"srv-id={ids[first.text]}; path=/", "NEW")
-    assert [visit(server, f"x=1; srv-id={ids[letter]}") for letter in "ccabb"] == [(letter, "HIT") for letter in "ccabb"]
+    assert [visit(server, f"x=1; srv-id={ids[letter]}") for letter in "ccabb"] == \
+        [(letter, "HIT") for letter in "ccabb"]
 
 
 @pytest.mark.parametrize("secret, value", [("pepper", "pepper"), ("s.$remote_addr", "s.127.0.0.1")])
 def test_secret_hides_the_id(proxy, backends, secret, value):
     a, b = backends("ab")
     server = proxy(f"sticky_secret {secret}; server {a}; server {b} sid=bee; sticky cookie id path=;")
-    assert [server.get("/").headers["Set-Cookie"] for _ in "ab"] == [f"id={md5(md5(a) + value)}", f"id={md5('bee' + value)}"]
+    assert [server.get("/").headers["Set-Cookie"] for _ in "ab"] == \
+        [f"id={md5(md5(a) + value)}", f"id={md5('bee' + value)}"]
     assert [visit(server, f"id={md5('bee' + value)}") for _ in range(2)] == [("b", "HIT")] * 2
     assert visit(server, "id=bee") == ("a", "MISS")
 
@@ -89,7 +91,7 @@ def test_secure_auto_follows_the_connection(weir, origin, certs):
 
 
 def starts_sessions(letter):
-    return lambda request: request.reply(letter, headers={"Set-Cookie": f"sid={request.query}"} if request.query else {})
+    return lambda request: request.reply(letter, headers={"Set-Cookie": f"sid={request.query}"})
 
 
 @pytest.fixture
@@ -106,7 +108,8 @@ def test_learned_sessions_outlive_a_reload_and_follow_a_failover(learning):
     server, group, b = learning("zone=z:1m", main="worker_processes 2;")
     assert [visit(server, path=f"/?{name}") for name in ("one", "two")] == [("a", "NEW"), ("b", "NEW")]
     server.regroup(group + "sticky_secret s;")
-    assert [visit(server, f"sid={name}") for name in ("two", "two", "one")] == [("b", "HIT"), ("b", "HIT"), ("a", "HIT")]
+    assert [visit(server, f"sid={name}") for name in ("two", "two", "one")] == \
+        [("b", "HIT"), ("b", "HIT"), ("a", "HIT")]
     assert visit(server, "sid=unknown")[1] == "MISS"
     b.stop()
     assert visit(server, "sid=two")[0] == "a"
