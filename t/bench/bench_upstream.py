@@ -5,6 +5,7 @@ import time
 from kit import Bench, H2load
 from kit.program import LOAD_CPU, NginxLike, Program
 
+# The load comes from one address and sends no cookie, so ip_hash keeps to one peer and every session is new.
 METHODS = {
     "round robin": "",
     "hash": "hash $request_id;",
@@ -34,7 +35,9 @@ def group(addresses: list[str], port: int, settings: str = "", location: str = "
 
 def race_sizes(bench: Bench, many: list[str], port: int, method: str) -> None:
     servers = [bench.weir(group(many[:count], port, method), name=f"{count} peers") for count in (len(many), 3)]
-    bench.race(servers, H2load("/", size=2))
+    load = H2load("/", size=2)
+    load(servers[0], min(bench.seconds, 1))  # until every peer has its connections
+    bench.race(servers, load)
     for server in servers:
         server.stop()
 
@@ -46,6 +49,14 @@ def bench_peers(bench: Bench) -> None:
     for name, method in METHODS.items():
         print(f" {name}")
         race_sizes(bench, [address(number) for number in range(count)], port, method)
+
+
+def bench_picks(bench: Bench) -> None:
+    """The same with the 1,000 peers on 3 addresses, which leaves out what the kernel spends on more sockets."""
+    port = backend(bench, 3).port
+    for name, method in METHODS.items():
+        print(f" {name}")
+        race_sizes(bench, [address(number % 3) for number in range(bench.size(1000))], port, method)
 
 
 def bench_probes(bench: Bench) -> None:

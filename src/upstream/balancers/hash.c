@@ -10,7 +10,12 @@
 #define POINTS_PER_SECTOR 4
 
 /* The seats of one server name share its points, and take turns. */
-typedef ARRAY(struct seat *) seat_array;
+struct owner {
+    ARRAY(struct seat *) seats;
+    uint32_t weight; /* the greatest of theirs */
+    uint32_t next;   /* whose turn it is, while their weights are even; under the lock */
+    bool is_uneven;
+};
 
 struct point {
     uint32_t hash;
@@ -18,7 +23,8 @@ struct point {
 };
 
 struct ring {
-    ARRAY(seat_array *) owners;
+    struct owner *owners;
+    uint32_t owner_count;
     struct point *points;
     size_t count;
     /* The first point of each equal sector of the hash space, which spares a lookup the cache misses of a search. */
@@ -68,7 +74,7 @@ static uint32_t hash_server(struct str server)
 
 static void add_points(struct ring *ring, uint32_t owner, uint64_t count)
 {
-    uint32_t base = hash_server(ring->owners.items[owner]->items[0]->peer->destination.server), hash = 0;
+    uint32_t base = hash_server(ring->owners[owner].seats.items[0]->peer->destination.server), hash = 0;
     for (uint64_t i = 0; i < count; i++) {
         uint32_t previous = htole32(hash);
         hash = hash_crc32(base, str_of((const char *)&previous, sizeof(previous)));
@@ -108,38 +114,56 @@ static void order_points(struct ring *ring, struct pool *pool)
     }
 }
 
-static uint64_t points_of(const struct tier *tier, const seat_array *seats)
+static uint64_t points_of(const struct tier *tier, const struct owner *owner)
 {
-    uint64_t weight = 0;
-    ARRAY_FOR(seat, seats)
-        weight = MAX(weight, (*seat)->weight);
     if (tier->total_weight * POINTS_PER_WEIGHT <= MAX_POINTS)
-        return weight * POINTS_PER_WEIGHT;
-    return weight * MAX_POINTS / tier->total_weight + 1;
+        return (uint64_t)owner->weight * POINTS_PER_WEIGHT;
+    return owner->weight * MAX_POINTS / tier->total_weight + 1;
+}
+
+static void gather_owners(struct ring *ring, const struct tier *tier, struct pool *pool)
+{
+    struct table by_server = {0};
+    ring->owners = POOL_ARRAY(pool, struct owner, tier->count);
+    for (struct seat *seat = tier->seats; seat < tier->seats + tier->count; seat++) {
+        struct owner *owner = table_get(&by_server, seat->peer->destination.server);
+        if (!owner) {
+            owner = &ring->owners[ring->owner_count++];
+            table_put(&by_server, seat->peer->destination.server, owner);
+        }
+        owner->is_uneven |= owner->weight && owner->weight != seat->weight;
+        owner->weight = MAX(owner->weight, seat->weight);
+        *ARRAY_PUSH(pool, &owner->seats) = seat;
+    }
+    table_clear(&by_server);
 }
 
 static const void *build_ring(const struct tier *tier, struct pool *pool)
 {
     struct ring *ring = POOL_NEW(pool, struct ring);
-    struct table by_server = {0};
-    for (struct seat *seat = tier->seats; seat < tier->seats + tier->count; seat++) {
-        seat_array *seats = table_get(&by_server, seat->peer->destination.server);
-        if (!seats) {
-            seats = *ARRAY_PUSH(pool, &ring->owners) = POOL_NEW(pool, seat_array);
-            table_put(&by_server, seat->peer->destination.server, seats);
-        }
-        *ARRAY_PUSH(pool, seats) = seat;
-    }
-    table_clear(&by_server);
-
+    gather_owners(ring, tier, pool);
     uint64_t total = 0;
-    ARRAY_FOR(seats, &ring->owners)
-        total += points_of(tier, *seats);
+    for (uint32_t owner = 0; owner < ring->owner_count; owner++)
+        total += points_of(tier, &ring->owners[owner]);
     ring->points = POOL_ARRAY(pool, struct point, total);
-    for (uint32_t owner = 0; owner < ring->owners.count; owner++)
-        add_points(ring, owner, points_of(tier, ring->owners.items[owner]));
+    for (uint32_t owner = 0; owner < ring->owner_count; owner++)
+        add_points(ring, owner, points_of(tier, &ring->owners[owner]));
     order_points(ring, pool);
     return ring;
+}
+
+static struct seat *next_of_owner(struct owner *owner)
+{
+    struct turn turn = {0};
+    for (size_t i = 0; i < owner->seats.count; i++) {
+        struct seat *seat = owner->seats.items[owner->next];
+        owner->next = owner->next + 1 < owner->seats.count ? owner->next + 1 : 0;
+        if (seat->is_open && !owner->is_uneven)
+            return seat;
+        if (seat->is_open)
+            turn_offer(&turn, seat);
+    }
+    return turn_take(&turn);
 }
 
 static struct seat *pick_on_ring(const struct tier *tier, const struct choice *choice)
@@ -149,16 +173,10 @@ static struct seat *pick_on_ring(const struct tier *tier, const struct choice *c
     while (point < ring->count && ring->points[point].hash < choice->hash)
         point++;
 
-    for (unsigned draw = 0; choice->key.len && draw <= BALANCER_MAX_REDRAWS; draw++) {
-        struct turn turn = {0};
-        ARRAY_FOR(seat, ring->owners.items[ring->points[(point + draw) % ring->count].owner]) {
-            if ((*seat)->is_open)
-                turn_offer(&turn, *seat);
-        }
-        if (turn.best)
-            return turn_take(&turn);
-    }
-    return NULL;
+    struct seat *seat = NULL;
+    for (unsigned draw = 0; !seat && choice->key.len && draw <= BALANCER_MAX_REDRAWS; draw++)
+        seat = next_of_owner(&ring->owners[ring->points[(point + draw) % ring->count].owner]);
+    return seat;
 }
 
 const struct balancer balancer_hash = {.prepare = prepare, .pick = pick_bucket, .goes_by_key = true};
