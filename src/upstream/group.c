@@ -180,6 +180,11 @@ static bool look_up(struct conf *cf, struct upstream_server *server, bool resolv
                                      STR_ARG(server->name));
 }
 
+static bool server_overrides_location(const struct upstream_server *server)
+{
+    return server->protocol || server->tls || server->sni.len || server->upgrade_scheme;
+}
+
 static bool read_server(struct conf *cf, struct upstream_plan *plan)
 {
     bool is_http = cf->scope->realm == REALM_HTTP;
@@ -188,7 +193,7 @@ static bool read_server(struct conf *cf, struct upstream_plan *plan)
     if (problem)
         return server_error(cf, problem, cf->args[0]);
     for (unsigned i = 1; i < cf->count; i++) {
-        if (server_set(&server, cf->args[i]) || (!is_http && (server.protocol || server.upgrade_scheme)))
+        if (server_set(&server, cf->args[i]) || (!is_http && server_overrides_location(&server)))
             return conf_error(cf, "invalid parameter \"%.*s\"", STR_ARG(cf->args[i]));
     }
     problem = server_finish(&server);

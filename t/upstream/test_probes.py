@@ -51,6 +51,7 @@ def test_a_probe_is_one_request_with_its_locations_settings(weir, origin):
             location /in/ {{
                 upstream_probe first uri=/health?deep=1 method=HEAD interval=1h;
                 proxy_pass http://app/base/;
+                proxy_method PUT;
                 proxy_set_header X-Probe $upstream_probe;
             }}
             location @side {{ proxy_pass http://app; upstream_probe second port={side.port} interval=1h essential; }}

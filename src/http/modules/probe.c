@@ -156,8 +156,11 @@ static void start(struct probe_run *run)
     static const struct fetch_sink sink = {on_head, on_body, on_failure};
     const struct http_probe *probe = (const struct http_probe *)run->probe;
     struct http_request *r = http_request_detached(run->probe->scope, probe->uri, NULL);
-    r->in.method_name = probe->method;
-    r->in.method = http_method_of(probe->method);
+        if (probe->method.ptr) {
+        r->in.method_name = probe->method;
+        r->in.method = http_method_of(probe->method);
+    }
+
     if (probe->checks_grpc)
         ask_for_grpc_health(r, probe->service);
     else if (r->in.method & (METHOD_POST | METHOD_PUT | METHOD_PATCH))
@@ -170,7 +173,9 @@ static void start(struct probe_run *run)
         (struct probing){.producer.cancel = on_request_end, .run = run, .probe = probe, .body = TEXT_IN(r->ctx.pool)};
     run->state = probing;
     probing->fetch = fetch_create(r, probe->gateway, probe->pass);
-    probing->fetch->only = &run->destination;
+        probing->fetch->only = &run->destination;
+    probing->fetch->method = probe->method;
+
     http_set_producer(r, &probing->producer);
     fetch_start(probing->fetch, &sink);
 }
@@ -243,7 +248,7 @@ static bool attach(struct conf *cf, struct http_probe *probe)
         probe->max_body = MAX(probe->max_body, GRPC_PREFIX_SIZE + 2);
     }
     probe->uri = probe->uri.ptr ? probe->uri : STR("/");
-    probe->method = probe->method.ptr ? probe->method : STR("GET");
+    
     probe_attach(cf, &probe->probe, probe->pass->group, http_fetch_conf(scope, probe->gateway->kind)->read_timeout);
     return true;
 }
