@@ -53,11 +53,11 @@ static void find_session(struct attempt *attempt, const struct stickiness *stick
 
 void attempt_begin(struct attempt *attempt, struct context *ctx, struct upstream *group, attempt_handler *handler)
 {
-    struct attempt_private *private = begin(attempt, ctx, group, handler);
+    struct attempt_private *inner = begin(attempt, ctx, group, handler);
     const struct upstream_plan *plan = group->plan;
-    struct choice *choice = &private->choice;
+    struct choice *choice = &inner->choice;
     choice->balancing = &plan->balancing;
-    choice->tried.items = &private->first_tried;
+    choice->tried.items = &inner->first_tried;
     choice->tried.capacity = 1;
     if (plan->balancing.balancer && plan->balancing.balancer->prepare)
         plan->balancing.balancer->prepare(choice, ctx);
@@ -99,14 +99,14 @@ void attempt_begin_direct(struct attempt *attempt, struct context *ctx, struct u
 static struct upstream_try *add_try(struct attempt *attempt)
 {
     struct context *ctx = attempt->ctx;
-    struct attempt_private *private = attempt->private;
-    bool is_first = !private->first_try.started;
-    struct upstream_try *try = is_first ? &private->first_try : POOL_NEW(ctx->pool, struct upstream_try);
+    struct attempt_private *inner = attempt->private;
+    bool is_first = !inner->first_try.started;
+    struct upstream_try *try = is_first ? &inner->first_try : POOL_NEW(ctx->pool, struct upstream_try);
     try->starts_attempt = is_first;
     try->started = clock_now();
-    try->queue_time = private->queued_at ? (int64_t)time_since(private->queued_at) : 0;
+    try->queue_time = inner->queued_at ? (int64_t)time_since(inner->queued_at) : 0;
     try->connect_time = try->header_time = try->response_time = -1;
-    private->queued_at = 0;
+    inner->queued_at = 0;
 
     *(ctx->last_try ? &ctx->last_try->next : &ctx->first_try) = try;
     return attempt->try = ctx->last_try = try;
@@ -184,11 +184,13 @@ static void follow_itinerary(struct attempt *attempt)
 /* `problem` is for the log, if the choice has no peer. */
 static void report_pick(struct attempt *attempt, const char *problem)
 {
-    const struct attempt_private *private = attempt->private;
-    const struct choice *choice = &private->choice;
+    const struct attempt_private *inner = attempt->private;
+    const struct choice *choice = &inner->choice;
     struct upstream_try *try = add_try(attempt);
-    if (attempt->group->plan->sticky.method)
-        try->sticky = !private->has_session ? STICKY_NEW : choice->peer && choice->is_wanted ? STICKY_HIT : STICKY_MISS;
+    if (inner->has_session)
+        try->sticky = choice->peer && choice->is_wanted ? STICKY_HIT : STICKY_MISS;
+    else if (attempt->group->plan->sticky.method)
+        try->sticky = STICKY_NEW;
     if (choice->peer)
         start_try(attempt, &choice->peer->destination);
     else
@@ -205,24 +207,25 @@ static void on_dequeued(void *owner, enum pick_result result)
 
 static void pick_peer(struct attempt *attempt)
 {
-    struct attempt_private *private = attempt->private;
+    struct attempt_private *inner = attempt->private;
     struct upstream_state *state = attempt->group->state;
     struct queue_limits limits = attempt->group->plan->queue;
 
     peers_lock(state);
     if (UNLIKELY(state->queued))
         queue_serve(state);
-    enum pick_result result = peers_pick(state, &private->choice);
+    enum pick_result result = peers_pick(state, &inner->choice);
     if (result == PICK_UNANSWERED && !limits.length)
         limits = first_answer_limits;
     bool may_wait = (result == PICK_ALL_BUSY || result == PICK_UNANSWERED) && limits.length;
     if (may_wait)
-    private->waiter = queue_join(state, &private->choice, limits, on_dequeued, attempt);
+        inner->waiter = queue_join(state, &inner->choice, limits, on_dequeued, attempt);
     peers_unlock(state);
 
-    if (private->waiter)
-    private->queued_at = clock_now();
-    else report_pick(attempt, may_wait ? "upstream queue is full" : "no live upstreams");
+    if (inner->waiter)
+        inner->queued_at = clock_now();
+    else
+        report_pick(attempt, may_wait ? "upstream queue is full" : "no live upstreams");
 }
 
 void attempt_next(struct attempt *attempt)
@@ -236,10 +239,10 @@ void attempt_next(struct attempt *attempt)
 
 bool attempt_has_more(const struct attempt *attempt)
 {
-    const struct attempt_private *private = attempt->private;
-    if (private->itinerary)
-        return attempt->tries < private->itinerary->addrs.count;
-    return attempt->tries < private->choice.candidates && !private->choice.is_strict;
+    const struct attempt_private *inner = attempt->private;
+    if (inner->itinerary)
+        return attempt->tries < inner->itinerary->addrs.count;
+    return attempt->tries < inner->choice.candidates && !inner->choice.is_strict;
 }
 
 /* Moves an address of the other IP family to the front of those left, if only one family has been tried. */
@@ -261,13 +264,13 @@ static bool bring_other_family_forward(const struct attempt *attempt, const addr
 
 bool attempt_fall_back(struct attempt *attempt)
 {
-    struct attempt_private *private = attempt->private;
+    struct attempt_private *inner = attempt->private;
     if (!attempt->tries)
         return false;
-    if (private->itinerary)
-        return bring_other_family_forward(attempt, &private->itinerary->addrs);
-    private->choice.preferred = private->choice.twin;
-    return private->choice.twin.serial != 0;
+    if (inner->itinerary)
+        return bring_other_family_forward(attempt, &inner->itinerary->addrs);
+    inner->choice.preferred = inner->choice.twin;
+    return inner->choice.twin.serial != 0;
 }
 
 static const struct sticky_method *sticky_method_of(const struct attempt *attempt)
@@ -284,18 +287,18 @@ static void bind_session(const struct attempt *attempt, bool is_over)
 
 void attempt_answered(struct attempt *attempt)
 {
-    struct attempt_private *private = attempt->private;
-    struct choice *choice = &private->choice;
-    if (!private->is_trying || !choice->peer)
+    struct attempt_private *inner = attempt->private;
+    struct choice *choice = &inner->choice;
+    if (!inner->is_trying || !choice->peer)
         return;
     if (choice->is_suspect || choice->is_timed) {
         peers_lock(attempt->group->state);
         peers_confirm(attempt->group->state, choice, attempt->try, &attempt->ctx->log);
         peers_unlock(attempt->group->state);
     }
-    if (!private->is_answered)
+    if (!inner->is_answered)
         bind_session(attempt, false);
-    private->is_answered = true;
+    inner->is_answered = true;
 }
 
 struct str attempt_cookie(struct attempt *attempt)
@@ -310,33 +313,33 @@ struct str attempt_cookie(struct attempt *attempt)
 
 void attempt_release(struct attempt *attempt, enum try_outcome outcome)
 {
-    struct attempt_private *private = attempt->private;
-    if (!private || !private->is_trying)
+    struct attempt_private *inner = attempt->private;
+    if (!inner || !inner->is_trying)
         return;
-    private->is_trying = false;
+    inner->is_trying = false;
     attempt->tries -= outcome == TRY_STALE;
-    if (private->itinerary)
+    if (inner->itinerary)
         return;
 
-    if (private->is_answered && outcome != TRY_FAILED)
+    if (inner->is_answered && outcome != TRY_FAILED)
         bind_session(attempt, true);
     if (outcome != TRY_STALE)
-        *ARRAY_PUSH(attempt->ctx->pool, &private->choice.tried) = private->choice.ticket;
+        *ARRAY_PUSH(attempt->ctx->pool, &inner->choice.tried) = inner->choice.ticket;
     peers_lock(attempt->group->state);
-    peers_give_back(attempt->group->state, &private->choice, attempt->try, outcome, &attempt->ctx->log);
+    peers_give_back(attempt->group->state, &inner->choice, attempt->try, outcome, &attempt->ctx->log);
     peers_unlock(attempt->group->state);
     attempt->destination = NULL;
 }
 
 void attempt_end(struct attempt *attempt)
 {
-    struct attempt_private *private = attempt->private;
-    if (!private)
+    struct attempt_private *inner = attempt->private;
+    if (!inner)
         return;
     attempt_release(attempt, TRY_PASSED_ON);
-    if (private->itinerary)
-        dns_lookup_cancel(&private->itinerary->lookup);
-    if (private->waiter)
-        queue_leave(private->waiter);
-    private->waiter = NULL;
+    if (inner->itinerary)
+        dns_lookup_cancel(&inner->itinerary->lookup);
+    if (inner->waiter)
+        queue_leave(inner->waiter);
+    inner->waiter = NULL;
 }

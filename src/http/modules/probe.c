@@ -156,7 +156,7 @@ static void start(struct probe_run *run)
     static const struct fetch_sink sink = {on_head, on_body, on_failure};
     const struct http_probe *probe = (const struct http_probe *)run->probe;
     struct http_request *r = http_request_detached(run->probe->scope, probe->uri, NULL);
-        if (probe->method.ptr) {
+    if (probe->method.ptr) {
         r->in.method_name = probe->method;
         r->in.method = http_method_of(probe->method);
     }
@@ -173,7 +173,7 @@ static void start(struct probe_run *run)
         (struct probing){.producer.cancel = on_request_end, .run = run, .probe = probe, .body = TEXT_IN(r->ctx.pool)};
     run->state = probing;
     probing->fetch = fetch_create(r, probe->gateway, probe->pass);
-        probing->fetch->only = &run->destination;
+    probing->fetch->only = &run->destination;
     probing->fetch->method = probe->method;
 
     http_set_producer(r, &probing->producer);
@@ -248,7 +248,7 @@ static bool attach(struct conf *cf, struct http_probe *probe)
         probe->max_body = MAX(probe->max_body, GRPC_PREFIX_SIZE + 2);
     }
     probe->uri = probe->uri.ptr ? probe->uri : STR("/");
-    
+
     probe_attach(cf, &probe->probe, probe->pass->group, http_fetch_conf(scope, probe->gateway->kind)->read_timeout);
     return true;
 }
