@@ -14,7 +14,8 @@ NGINX = """daemon off; master_process off; pid @dir/pid; error_log @dir/error.lo
 http { access_log off; %s %s }"""
 TEMP_PATHS = "".join(f"{kind}_temp_path @dir/tmp; " for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
 FILES = {f"www/{name}": name for name in ("a/index.html", "a/b.txt", "b/c/d.php", "c", "x y", "fallback.html")}
-SEGMENTS = ["a", "b", "c", "ab", "A", "b.txt", "d.php", "index.html", "", ".", "..", "x%20y", "%61", "a+b", "%25", "%3f",
+SEGMENTS = ["a", "b", "c", "ab", "A", "b.txt", "d.php", "index.html", "", ".", "..", "x%20y", "%61", "a+b", "%25",
+            "%3f",
             "%2F", "%C3%A9", "a;b"]
 PREFIXES = ["/", "/a", "/a/", "/b/", "/b/c", "/b/c/", "/ab", "/c"]
 PATTERNS = [r"\.php$", r"^/a/(.*)$", r"^/(b)/(.+)", r"(?<tail>[^/]*)\.txt$", r"^/(.)(.*)", r"/c/?$", r"^/x y"]
@@ -35,8 +36,10 @@ class Generator:
     def content(self, takes_uri):
         paths = ["", "", "$request_uri"] + ["/", "/to", "/to/"] * takes_uri
         return self.pick(
-            "", f"proxy_pass http://{self.backend}{self.pick(*paths)};", f"proxy_pass http://{self.backend}{self.pick(*paths)};",
-            f"try_files $uri {self.pick('$uri/', '$uri.txt', '/c')} {self.pick('=404', '@named', '/fallback.html', '/b/c/?q=$uri')};",
+            "", f"proxy_pass http://{self.backend}{self.pick(*paths)};",
+            f"proxy_pass http://{self.backend}{self.pick(*paths)};",
+            f"try_files $uri {self.pick('$uri/', '$uri.txt', '/c')} "
+            f"{self.pick('=404', '@named', '/fallback.html', '/b/c/?q=$uri')};",
             'return 200 "$uri|$args|$1";', "internal;", "error_page 404 403 = @named;")
 
     def condition(self):
@@ -44,7 +47,8 @@ class Generator:
         return f"if ({test}) {{ {self.pick(self.rewrite(), 'return 418;', 'break;')} }}"
 
     def body(self, takes_uri):
-        extra = [self.rewrite() for _ in range(self.pick(0, 0, 1, 2))] + [self.condition()] * (self.random.random() < 0.15)
+        extra = [self.rewrite()
+                 for _ in range(self.pick(0, 0, 1, 2))] + [self.condition()] * (self.random.random() < 0.15)
         content = self.content(takes_uri)
         # In nginx a true "if" loses try_files and the path of proxy_pass; its manual calls that undefined.
         return " ".join([line for line in extra if not (content and line.startswith("if"))] + [content])
@@ -53,7 +57,8 @@ class Generator:
         blocks = [self.rewrite()] * (self.random.random() < 0.2)
         for prefix in self.random.sample(PREFIXES, 4):
             modifier = self.pick("", "", "=", "^~")
-            nested = f'location ~ "{self.pick(*PATTERNS)}" {{ {self.body(False)} }}' * (modifier != "=") * self.pick(0, 0, 1)
+            nested = f'location ~ "{self.pick(*PATTERNS)}" {{ {self.body(False)} }}'
+            nested *= modifier != "=" and self.pick(0, 0, 1)
             blocks.append(f"location {modifier} {prefix} {{ {self.body(True)} {nested} }}")
         for pattern in self.random.sample(PATTERNS, 2):
             blocks.append(f'location {self.pick("~", "~*")} "{pattern}" {{ {self.body(False)} }}')

@@ -113,7 +113,8 @@ def test_accel_redirect_and_intercepted_errors(weir, origin):
 
 @pytest.mark.any_engine
 def test_redirects_and_cookies_are_made_public(weir, origin):
-    backend = origin(replies("", 302, {"Location": "http://app/next", "Set-Cookie": "a=b; Domain=.app; Path=/in/x; Secure"}))
+    backend = origin(replies("", 302,
+                             {"Location": "http://app/next", "Set-Cookie": "a=b; Domain=.app; Path=/in/x; Secure"}))
     server = proxy(weir, backend, """proxy_cookie_domain app example.com; proxy_cookie_path /in/ /;
         proxy_cookie_flags a nosecure samesite=lax;""")
     headers = server.get("/").headers

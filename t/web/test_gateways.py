@@ -45,10 +45,10 @@ def start_application(daemon, kind):
     """Returns the directives that pass requests to a real server of this kind."""
     if kind == "fastcgi":
         app = daemon([glob.glob("/usr/sbin/php-fpm*")[0], "-F", "-n", "-y", "@dir/fpm.conf"],
-                     files={"fpm.conf": FPM.replace("127.0.0.1:@port", "@port").replace("= @port", "= 127.0.0.1:@port"),
-                            "app.php": PHP.encode()})
+                     files={"fpm.conf": FPM, "app.php": PHP.encode()})
         return f"""root {app.dir}; include {ROOT}/conf/fastcgi.conf; fastcgi_split_path_info ^(.+\\.php)(.*)$;
-            fastcgi_param PATH_INFO $fastcgi_path_info; fastcgi_pass {app}; fastcgi_keep_conn on; fastcgi_keepalive 1;"""
+            fastcgi_param PATH_INFO $fastcgi_path_info; fastcgi_pass {app}; fastcgi_keep_conn on;
+                fastcgi_keepalive 1;"""
     if kind == "proxy":
         app = daemon(["gunicorn", "--chdir", "@dir", "--bind=127.0.0.1:@port", "app"], files={"app.py": WSGI.encode()})
         return f"proxy_pass http://{app}; proxy_set_header Proxy ''; proxy_set_header Host $host;"
@@ -63,7 +63,8 @@ def start_application(daemon, kind):
 @pytest.mark.parametrize("kind", [pytest.param(kind, marks=pytest.mark.modules(f"http_{kind}"))
                                   for kind in ("fastcgi", "uwsgi", "scgi", "proxy")])
 def test_real_application(weir, daemon, kind):
-    server = weir(f"server {{ listen @port; client_max_body_size 0; location / {{ {start_application(daemon, kind)} }} }}")
+    directives = start_application(daemon, kind)
+    server = weir(f"server {{ listen @port; client_max_body_size 0; location / {{ {directives} }} }}")
     response = server.get("/app.php/env?a=1", [("Proxy", "evil"), ("Cookie", "a=1"), ("X-Two", "1"), ("X-Two", "2")])
     env = response.json()
     assert (response.status, env["QUERY_STRING"], env["HTTP_HOST"]) == (418, "a=1", "localhost")
@@ -86,7 +87,8 @@ def test_fastcgi_records(weir, origin):
     good = b"Status: 201 Made\r\nX-A: b\r\n\r\nbody"
     end = record(6) + record(3, bytes(8))
     answers = [b"".join(record(6, bytes([byte])) + record(7, b"note\n") for byte in good) + end,
-               record(6, good, version=2), record(6, good, request_id=2), record(9, good), record(6, b"X-A: b\r\n") + end,
+               record(6, good, version=2), record(6, good, request_id=2), record(9, good),
+               record(6, b"X-A: b\r\n") + end,
                record(6, b"Status: ok\r\n\r\n") + end, record(7, b"PHP Fatal error") + record(6, good) + end]
     remaining = list(answers)
 
@@ -110,7 +112,8 @@ def test_memcached(weir, daemon):
     store.send(b"set /a%%20b.html 2 0 %d\r\n%s\r\n" % (len(value), value))
     assert store.read_until(b"\r\n").startswith(b"STORED")
     server = weir(f"""upstream store {{ server {memcached}; }}
-        server {{ listen @port; location / {{ set $memcached_key $uri; memcached_pass store; memcached_gzip_flag 2; }} }}""")
+        server {{ listen @port; location / {{ set $memcached_key $uri; memcached_pass store; memcached_gzip_flag 2;
+            }} }}""")
     response = server.get("/a%20b.html")
     assert (response.body, response.headers["Content-Type"], response.headers["Content-Encoding"]) == (
         value, "text/html", "gzip")
