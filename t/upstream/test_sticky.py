@@ -76,7 +76,7 @@ def test_a_draining_peer_takes_only_its_sessions(proxy, backends):
      "; expires=Thu, 31-Dec-37 23:55:55 GMT; max-age=315360000; httponly; samesite=lax; domain=.example.com; "
      "path=/app; secure"),
     ("max-age=3600 Partitioned domain=$arg_d secure=auto", "", "; max-age=3600; Partitioned; path=/"),
-    ("domain=$arg_d samesite=$arg_s path=", "d=a;secure&s=odd", "; domain=a%3Bsecure; samesite=Strict"),
+    ("domain=$arg_d samesite=$arg_s path=", "d=a;secure&s=odd", "; domain=a%3Bsecure; samesite=strict"),
 ])
 def test_cookie_attributes(proxy, backends, attributes, query, expected):
     server = proxy(f"server {backends('a')[0]} sid=a; sticky cookie id {attributes};")

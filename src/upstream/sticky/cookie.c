@@ -58,7 +58,7 @@ static void write_attribute(struct text *text, const struct attribute *attribute
     if (value.ptr && !value.len)
         return;
     if (attribute->template && str_ieq(attribute->name, STR("samesite")) && !same_site(value).ptr)
-        value = STR("Strict");
+        value = STR("strict");
     text_add(text, STR("; "));
     text_add(text, attribute->name);
     if (value.ptr) {
