@@ -150,7 +150,9 @@ class Server(Workspace):
         __tracebackhide__ = True
         running = self._running()
         pids = {process.pid for process in running}
-        for process in running:
+        # A master goes first, or it might live to replace a killed worker.
+        master = self._pid_in(PID_FILE)
+        for process in sorted(running, key=lambda process: process.pid != master):
             with contextlib.suppress(psutil.Error):
                 if number == SIGKILL or process.ppid() not in pids or "master" in " ".join(process.cmdline()):
                     process.send_signal(number)

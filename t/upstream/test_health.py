@@ -93,7 +93,6 @@ def test_a_request_outlives_the_removal_of_its_peer(proxy, origin, gate):
 @pytest.mark.threads
 def test_no_get_fails_while_a_backend_is_killed_and_restarted(weir, proxy):
     backends = [weir(f"access_log off; server {{ listen @port; return 200 {letter}; }}") for letter in "abc"]
-    backends[2].allow("exited on signal 9")
     server = proxy("".join(f"server {backend} fail_timeout=20ms;" for backend in backends), before="access_log off;",
                    main="worker_processes 2;")
     answers, is_over = [], threading.Event()
