@@ -3,10 +3,13 @@
 import contextlib
 import ssl
 import time
+from concurrent.futures import ThreadPoolExecutor
 from typing import Optional
 
 from harness import connect
 from kit import Bench, H2load, NginxLike, Program
+
+CLIENTS = 8
 
 
 def servers(bench: Bench, key: str = "ec") -> list[NginxLike]:
@@ -26,14 +29,21 @@ def race_handshakes(bench: Bench, version: ssl.TLSVersion, resumed: bool, key: s
             kept: Optional[ssl.SSLSession] = connection.socket.session
             return kept if resumed else None
 
-    def load(server: Program, seconds: float) -> float:
-        count, session, deadline = 0, visit(server, None), time.monotonic() + seconds
+    def keep_visiting(server: Program, deadline: float) -> int:
+        count, session = 0, last_sessions[server.name].pop()
         while time.monotonic() < deadline:
             session = visit(server, session)
             count += 1
+        last_sessions[server.name].insert(0, session)
         return count
 
-    bench.race(servers(bench, key), load, "handshakes")
+    def load(server: Program, seconds: float) -> float:
+        with ThreadPoolExecutor(CLIENTS) as pool:
+            return sum(pool.map(keep_visiting, [server] * CLIENTS, [time.monotonic() + seconds] * CLIENTS))
+
+    rivals = servers(bench, key)
+    last_sessions = {server.name: [visit(server, None) for _ in range(CLIENTS)] for server in rivals}
+    bench.race(rivals, load, "handshakes")
 
 
 def bench_full_handshake(bench: Bench) -> None:
@@ -71,7 +81,8 @@ def bench_idle(bench: Bench) -> None:
             before = server.pss()
             for _ in range(count):
                 stack.enter_context(connect(server.port, tls=context)).get("/")
-            return (server.pss() - before) / count
+            after = server.pss()
+        return (after - before) / count
 
     bench.compare("bytes per connection", {server.name: [cost(server)] for server in servers(bench)},
                   lower_is_better=True)

@@ -37,6 +37,7 @@ void tls_digest_common(struct conf *cf, struct tls_digest *digest, const struct 
 {
     tls_digest_add(digest, settings->ciphers.text);
     tls_digest_add_number(digest, settings->protocols);
+    tls_digest_add_number(digest, settings->key_log != NULL);
     tls_digest_add_number(digest, (uint64_t)settings->verify_depth);
     tls_digest_commands(cf, digest, settings);
 }
@@ -96,7 +97,8 @@ SSL_CTX *tls_context_create(struct conf *cf, const SSL_METHOD *method, const str
     SSL_CTX_set_read_ahead(ctx, 1);
     SSL_CTX_set1_cert_store(ctx, trust->store);
     SSL_CTX_set_verify_depth(ctx, (int)settings->verify_depth);
-    SSL_CTX_set_keylog_callback(ctx, log_key);
+    if (settings->key_log) /* OpenSSL formats every secret for any callback */
+        SSL_CTX_set_keylog_callback(ctx, log_key);
     if (settings->ciphers.text.ptr && !SSL_CTX_set_cipher_list(ctx, settings->ciphers.text.ptr)) {
         tls_point_at(cf, &settings->ciphers);
         conf_error(cf, "SSL_CTX_set_cipher_list(\"%s\") failed (%s)", settings->ciphers.text.ptr,
