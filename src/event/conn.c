@@ -108,6 +108,15 @@ struct conn *conn_open_metered(int fd, const struct conn_handler *handler, void 
     return conn;
 }
 
+void conn_add_meter(struct conn *conn, struct conn_meter *meter)
+{
+    if (!meter)
+        return;
+    conn->meter = meter;
+    conn->bulk = true;
+    conn_update_engine(conn);
+}
+
 struct conn *conn_connect(int fd, const struct addr *addr, const struct conn_handler *handler, void *owner)
 {
     struct conn *conn = create(fd, handler, owner);

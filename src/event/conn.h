@@ -88,6 +88,9 @@ struct conn {
 struct conn *conn_open(int fd, const struct conn_handler *handler, void *owner);
 /* The same with a meter, which may be NULL. */
 struct conn *conn_open_metered(int fd, const struct conn_handler *handler, void *owner, struct conn_meter *meter);
+/* For an open connection that has none. */
+void conn_add_meter(struct conn *conn, struct conn_meter *meter);
+
 /* Takes over a non-blocking socket and connects it. The outcome comes later, by on_ready or on_end.
  * Output may be queued at once. */
 struct conn *conn_connect(int fd, const struct addr *addr, const struct conn_handler *handler, void *owner);

@@ -13,6 +13,8 @@ struct service {
     /* TCP and unix: takes over `fd` and the reference to `client`. It sets client->notify and client->owner, and
      * calls client_detach() when it closes the connection. */
     void (*on_connection)(int fd, struct client *client, const struct binding *binding);
+    /* The same for an open connection that another service passes on, perhaps with unread input or with TLS. */
+    void (*adopt)(struct conn *conn, struct client *client, const struct binding *binding);
     /* UDP: each loop has a socket of its own for the address. `open` runs on the loop when the address first
      * appears, and returns the service's state for it, which survives reloads. `close` runs when the address
      * has gone or the worker quits; it takes over `fd`, and may keep serving the sessions it has. */
@@ -70,6 +72,9 @@ const struct binding *binding_for_address(const struct cycle *cycle, const struc
 const struct binding *client_binding(struct client *client);
 /* The same for a datagram sent to `local`. */
 const struct binding *listener_binding(const struct listener *listener, const struct addr *local);
+
+/* Makes a client one that has connected to `local`, whose binding in cycle_current this is. */
+void client_move(struct client *client, const struct binding *binding, const struct addr *local);
 
 /* For a datagram session: a client that is counted and notified like an accepted one. Returns NULL, having
  * logged it, when worker_connections is reached and no idle client can make way. */

@@ -1,6 +1,7 @@
 /* The turn of an event loop, with its deferred calls and messages. */
 #include "config.h"
 #include "core/regex.h"
+#include "event/datagram.h"
 #include "event/engine.h"
 #include "os/memory.h"
 
@@ -181,6 +182,7 @@ void loop_destroy(void)
     turn_hook = NULL;
     timers_thread_end();
     conns_thread_end();
+    datagrams_thread_end();
     regex_thread_end();
     chain_thread_end();
     pool_thread_end();

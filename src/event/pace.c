@@ -18,3 +18,22 @@ size_t pace_take(struct pace *pace, size_t wanted, struct timer *timer)
         timer_set(timer, elapsed < 1000 ? 1000 - elapsed : 1000 / STEPS_PER_SECOND);
     return taken;
 }
+
+static uint64_t paid_until(const struct pace *pace)
+{
+    return pace->started + (uint64_t)((double)pace->passed * 1000 / (double)pace->rate);
+}
+
+bool pace_charge(struct pace *pace, size_t len, struct timer *timer)
+{
+    /* A late timer is made up for, but a silence earns nothing. */
+    if (paid_until(pace) + 1000 / STEPS_PER_SECOND < clock_now()) {
+        pace->started = clock_now();
+        pace->passed = 0;
+    }
+    pace->passed += len;
+    if (paid_until(pace) <= clock_now())
+        return false;
+    timer_set(timer, paid_until(pace) - clock_now());
+    return true;
+}

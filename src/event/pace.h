@@ -11,3 +11,7 @@ struct pace {
 
 /* Takes as many of `wanted` bytes as may pass now. If that is not all, it sets `timer` for when to ask again. */
 size_t pace_take(struct pace *pace, size_t wanted, struct timer *timer);
+
+/* For bytes that have passed whole, such as a datagram. Returns true, having set `timer`, if the next must wait.
+ * A flow uses either this or pace_take(). */
+bool pace_charge(struct pace *pace, size_t len, struct timer *timer);

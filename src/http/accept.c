@@ -71,15 +71,16 @@ static size_t on_data(struct conn *conn, struct str data)
     const struct str preface = STR("PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n");
     struct greeting *greeting = conn->owner;
     const struct binding *binding = client_binding(greeting->client);
+    bool wants_tls = binding && binding->ssl && !conn->layer;
 
     if (!binding) {
         give_up(greeting);
     } else if (greeting->awaits_proxy_header) {
         return read_proxy_header(greeting, data);
-    } else if (WEIR_HAVE_SSL && binding->ssl && data.ptr[0] == TLS_HANDSHAKE_RECORD) {
+    } else if (WEIR_HAVE_SSL && wants_tls && data.ptr[0] == TLS_HANDSHAKE_RECORD) {
         greeting->shakes_hands = true;
         tls_accept(conn, greeting->client, binding, offer_protocols);
-    } else if (binding->ssl || !offers_http2(binding->default_server, binding) ||
+    } else if (wants_tls || !offers_http2(binding->default_server, binding) ||
                !str_starts(preface, str_take(data, preface.len))) {
         begin_serving(greeting, false);
     } else if (data.len >= preface.len) {
@@ -119,20 +120,38 @@ static void on_notice(struct client *client, enum client_notice notice)
         timer_set(&greeting->conn->timer, HTTP_FIRST_REQUEST_GRACE);
 }
 
-static void on_connection(int fd, struct client *client, const struct binding *binding)
+static const struct conn_handler greeting_handler = {on_data, on_end, .on_ready = on_ready, .on_timeout = on_timeout};
+
+static void greet(struct conn *conn, struct client *client, const struct binding *binding)
 {
-    static const struct conn_handler handler = {on_data, on_end, .on_ready = on_ready, .on_timeout = on_timeout};
+
     const struct http_core_conf *conf = http_core_conf(binding->default_server);
     struct greeting *greeting = memory_raw(sizeof *greeting);
-    struct conn_meter *meter = WEIR_HAVE_CONNECTION_RATE ? connection_rate_meter(binding->default_server) : NULL;
 
-    *greeting = (struct greeting){conn_open_metered(fd, &handler, greeting, meter), client, binding->proxy_protocol};
+    *greeting = (struct greeting){conn, client, binding->proxy_protocol};
+    conn_set_handler(conn, &greeting_handler, greeting);
     if (!conf->tcp_nodelay)
-        setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &(int){0}, sizeof(int));
+        setsockopt(conn->fd, IPPROTO_TCP, TCP_NODELAY, &(int){0}, sizeof(int));
     client->notify = on_notice;
     client->owner = greeting;
     client_set_idle(client, true);
     timer_set(&greeting->conn->timer, conf->client_header_timeout);
+}
+
+static struct conn_meter *meter_for(const struct binding *binding)
+{
+    return WEIR_HAVE_CONNECTION_RATE ? connection_rate_meter(binding->default_server) : NULL;
+}
+
+static void on_connection(int fd, struct client *client, const struct binding *binding)
+{
+    greet(conn_open_metered(fd, &greeting_handler, NULL, meter_for(binding)), client, binding);
+}
+
+static void adopt(struct conn *conn, struct client *client, const struct binding *binding)
+{
+    conn_add_meter(conn, meter_for(binding));
+    greet(conn, client, binding);
 }
 
 static struct context *open_context(struct cycle *cycle, const struct scope *server, struct client *client)
@@ -143,7 +162,7 @@ static struct context *open_context(struct cycle *cycle, const struct scope *ser
 static void register_service(struct conf *cf)
 {
     static const struct service service = {
-        .name = "http", .on_connection = on_connection, .open_context = open_context};
+        .name = "http", .on_connection = on_connection, .adopt = adopt, .open_context = open_context};
 
     listen_register(cf, REALM_HTTP, SOCK_STREAM, &service);
 }

@@ -69,6 +69,16 @@ const struct binding *listener_binding(const struct listener *listener, const st
     return binding && binding->service == listener->identity.service ? binding : listener->binding;
 }
 
+void client_move(struct client *client, const struct binding *binding, const struct addr *local)
+{
+    client->listener = listener_for(&(struct listener_identity){binding->service, binding->type, binding->addr});
+    client_set_local(client, local);
+    if (binding->proxy_protocol) {
+        free(client->proxied);
+        client->proxied = NULL;
+    }
+}
+
 static void log_failure(const struct listener *listener, enum log_level level, int error, const char *call)
 {
     char buffer[ADDR_TEXT_SIZE];
