@@ -183,8 +183,18 @@ static void advance(struct http_request *r, bool may_end)
     }
     if (r->first_stage && r->head_sent)
         pump(r);
-    if (r->producer && r->producer->on_drain && r->head_sent && !r->body_given)
+    if (r->is_cut_short && !r->transport->backlog(r) && !link_is_listed(&r->pump.link))
+        http_abort(r, 502);
+    else if (r->producer && r->producer->on_drain && r->head_sent && !r->body_given)
         r->producer->on_drain(r->producer);
+}
+
+void http_cut_short(struct http_request *r)
+{
+    if (r->body_given)
+        return;
+    r->body_given = r->is_cut_short = true;
+    http_wake(r);
 }
 
 void http_drained(struct http_request *r)

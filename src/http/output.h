@@ -10,6 +10,8 @@
 bool http_send_head(struct http_request *r);
 /* Takes all of `body`, which may be NULL, and may be files of any size. */
 void http_send_body(struct http_request *r, struct chain *body, bool last);
+/* The rest of the body is lost: sends what has been taken, then aborts. */
+void http_cut_short(struct http_request *r);
 /* Body bytes taken and not yet written to the client. */
 size_t http_backlog(const struct http_request *r);
 /* Whether the body may be given as pipes. */

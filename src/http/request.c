@@ -203,6 +203,7 @@ static void forget_representation(struct http_request *r)
     r->out.reason = STR_NULL;
     r->out.content_length = LENGTH_UNKNOWN;
     r->trailers = (struct fields){0};
+    r->left_to_backend = 0;
     r->last_modified = -1;
     r->header_only = r->allow_ranges = r->single_range = r->skip_conditionals = false;
     r->expect_trailers = r->is_tunnel = false;

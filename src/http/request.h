@@ -62,10 +62,11 @@ struct http_request {
     const struct scope *location;  /* the location found; ctx.scope may be an "if" or "limit_except" inside it */
 
     struct http_request *main, *parent;
-    struct http_body *body; /* subrequests share the main request's */
-    struct fetch *fetch;    /* the latest, for $upstream_http_* */
-    time_t last_modified;   /* of the response, or -1; filters keep it and the field in step */
-    unsigned forced_status; /* by error_page: it replaces out.status */
+    struct http_body *body;   /* subrequests share the main request's */
+    struct fetch *fetch;      /* the latest, for $upstream_http_* */
+    time_t last_modified;     /* of the response, or -1; filters keep it and the field in step */
+    unsigned forced_status;   /* by error_page: it replaces out.status */
+    uint64_t left_to_backend; /* FIELD_BIT of Date and Server, where weir is not to supply its own */
     size_t limit_rate, limit_rate_after;
     uint64_t head_bytes_sent; /* the part of ctx.bytes_sent that is not body */
 
@@ -104,7 +105,7 @@ struct http_request {
     enum phase phase;
     unsigned step, access_status, redirects, depth, holds, subrequests;
     unsigned epoch; /* counts redirects and failures, so that a late callback can tell */
-    bool head_read, pumping, pump_again, body_given;
+    bool is_cut_short, head_read, pumping, pump_again, body_given;
 };
 
 static inline struct http_request *http_request_of(struct context *ctx)

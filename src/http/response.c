@@ -97,9 +97,11 @@ static void complete_head(struct http_request *r)
     move_type_first(fields);
     if (r->absolute_location)
         make_location_absolute(r);
-    if (!fields_has(fields, FIELD_DATE))
+    uint64_t given = fields->present | r->left_to_backend;
+
+    if (!(given & FIELD_BIT(FIELD_DATE)))
         add_first(r, (struct field){STR("Date"), pool_str(r->ctx.pool, date_now(DATE_HTTP)), FIELD_DATE});
-    if (!fields_has(fields, FIELD_SERVER)) {
+    if (!(given & FIELD_BIT(FIELD_SERVER))) {
         const struct template *tokens = http_settings(r)->server_tokens;
         struct str name = template_eval(tokens, &r->ctx);
 

@@ -146,3 +146,21 @@ def test_client_that_leaves_frees_the_backend(weir, origin):
     client.close()
     assert " 499 " in server.wait_lines("logs/access.log", 1)[0]
     wait_until(lambda: not backend.open_connections, "the backend's connection to close")
+
+
+def test_a_slow_client_gets_all_that_came_before_the_backend_broke_off(weir, origin):
+    body = b"x" * 3_000_000
+    backend = origin(sends(b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n%x\r\n%s" % (len(body) + 1, body)))
+    server = weir(f"server {{ listen @port sndbuf=16k; location / {{ proxy_pass http://{backend}; }} }}")
+    client = server.connect()
+    client.send_request("GET", "/", version="1.0")
+    server.wait_log("upstream prematurely closed")
+    client.read_head()
+    assert client.read(len(body)) == body
+
+
+def test_a_passed_date_or_server_is_not_made_up(weir, origin):
+    server = weir(f"""server {{ listen @port; proxy_pass_header Date; proxy_pass_header Server;
+                                location / {{ proxy_pass http://{origin()}; }} }}""")
+    headers = server.get("/").headers
+    assert "Date" not in headers and "Server" not in headers

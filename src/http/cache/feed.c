@@ -231,7 +231,8 @@ void feed_end(struct cache_feed *feed, enum feed_outcome outcome)
 struct feed_news reader_look(struct cache_reader *reader)
 {
     lock(&reader->bell);
-    struct feed_news news = {reader->outcome, reader->head, reader->feed ? reader->feed->active_at : 0};
+    const struct cache_feed *feed = reader->feed;
+    struct feed_news news = {reader->outcome, reader->head, feed ? feed->active_at : 0, feed && feed->is_saving};
 
     unlock(&reader->bell);
     return news;

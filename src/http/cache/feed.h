@@ -94,6 +94,7 @@ struct feed_news {
     enum feed_outcome outcome;
     struct cache_entry *head; /* the reader's until it leaves; NULL if none is shared */
     uint64_t active_at;
+    bool is_saving;
 };
 
 struct feed_news reader_look(struct cache_reader *reader);

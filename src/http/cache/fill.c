@@ -19,7 +19,7 @@ struct cache_fill {
     struct cache_query *query;
     struct cache_zone *zone;
     struct link link;         /* among the fills of its main request */
-    struct block *stale_file; /* the body that a 304 would confirm */
+    struct block *stale_body; /* the body that a 304 would confirm */
     struct str records;
     int64_t announced_len;
     uint64_t received, fed;
@@ -47,7 +47,7 @@ static void finish(struct cache_fill *fill, enum feed_outcome outcome)
     fill->is_over = true;
     link_remove(&fill->link);
     spool_close(&fill->spool);
-    block_release(fill->stale_file);
+    block_release(fill->stale_body);
     entry_release(fill->saving.entry);
     feed_end(&fill->feed, outcome);
 }
@@ -221,7 +221,7 @@ static void refresh(struct cache_fill *fill)
             meta.head = stale->head;
         fill->records = entry_encode(&meta, f->r->ctx.pool);
         fill->saving = (struct cache_saving){q->digest, .is_refresh = true};
-        save(fill, q->entry->body, fill->stale_file);
+        save(fill, q->entry->body, fill->stale_body);
     } else {
         finish(fill, FEED_UNSHARED);
     }
@@ -369,7 +369,7 @@ enum feed_claim cache_fill(struct cache_query *q, struct feed_terms terms)
     q->fill = fill;
     fill->query = q;
     fill->zone = q->cache->zone;
-    fill->stale_file = block_hold(q->file);
+    fill->stale_body = block_hold(q->holder);
     fill->has_client = true;
     join_family(fill, f->r->ctx.main);
     f->withheld |= CLIENT_CONDITIONS;

@@ -1,5 +1,6 @@
 /* The index of a cache: a hash table and a list by last use in each shard. */
 #include "http/cache/index.h"
+#include "http/cache/purges.h"
 #include "os/clock.h"
 
 #define DISK_BLOCK 4096
@@ -16,6 +17,7 @@ struct cache_node {
     time_t error_until;
     uint32_t blocks; /* 0 without a file */
     uint32_t misses;
+    uint32_t error_serial; /* its key is not known, so any purge by prefix or tag ends an error */
     uint16_t error;
     bool is_doomed;
 };
@@ -154,7 +156,8 @@ struct cache_finding index_find(struct cache_zone *zone, const struct cache_dige
         touch(&at);
         found.entry = at.node->entry ? entry_hold(at.node->entry) : NULL;
         found.seal = at.node->seal;
-        found.error = at.node->error_until >= clock_wall() ? at.node->error : 0;
+        if (at.node->error_until >= clock_wall() && at.node->error_serial == (uint32_t)purges_serial(zone->purges))
+            found.error = at.node->error;
     }
     leave(&at);
     return found;
@@ -181,6 +184,7 @@ void index_put_error(struct cache_zone *zone, const struct cache_digest *digest,
         touch(&at);
         at.node->error = (uint16_t)status;
         at.node->error_until = until;
+        at.node->error_serial = (uint32_t)purges_serial(zone->purges);
     }
     leave(&at);
 }
@@ -249,6 +253,17 @@ void index_trim_memory(struct cache_zone *zone)
 
         if (oldest)
             drop_entry(zone, oldest->node);
+        pthread_mutex_unlock(&shard->lock);
+    }
+}
+
+void index_drop_purged(struct cache_zone *zone)
+{
+    for (struct cache_shard *shard = zone->shards; shard < zone->shards + CACHE_SHARDS; shard++) {
+        pthread_mutex_lock(&shard->lock);
+        LIST_FOR(entry, &shard->residents, struct cache_entry, link)
+            if (purges_cover(zone->purges, &entry->meta))
+                drop_entry(zone, entry->node);
         pthread_mutex_unlock(&shard->lock);
     }
 }

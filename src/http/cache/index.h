@@ -50,6 +50,8 @@ typedef ARRAY(struct cache_digest) digest_array;
 /* The other variants of a key. It looks at a whole shard, so a loop must not call it. */
 digest_array index_variants(struct cache_zone *zone, const struct cache_digest *primary, struct pool *pool);
 
+/* Drops from memory the entries that a purge covers, whatever has become of their files. Not for loops. */
+void index_drop_purged(struct cache_zone *zone);
 /* Drops entries from memory until they fit their limit. */
 void index_trim_memory(struct cache_zone *zone);
 void index_clear(struct cache_zone *zone);

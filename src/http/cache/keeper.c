@@ -224,6 +224,7 @@ static int64_t purge(struct chore *chore)
         return chore->limits.purger.sleep;
     if (chore->has_failed || !sync_files(zone))
         return FAILURE_PAUSE;
+    index_drop_purged(zone);
     purges_retire(zone->purges, chore->serial);
     chore->due = 0;
     return IDLE_PAUSE;

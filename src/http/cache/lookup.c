@@ -1,5 +1,5 @@
 /* Finding the entry for a request: among this loop's recent ones, in memory, or on disk. */
-#include "core/variable.h"
+
 #include "http/blocking.h"
 #include "http/cache/disk.h"
 #include "http/cache/index.h"
@@ -25,11 +25,19 @@ static void probe(struct cache_query *q);
 
 static void set_entry(struct cache_query *q, struct cache_opened opened)
 {
-    block_release(q->file);
+    struct cache_entry *entry = opened.entry;
+    const struct http_request *r = q->f->r;
+
+    /* The pool is the main request's, where the bodies of all its slices would add up. */
+    if (r->parent && entry && entry->body.bytes && entry->body.len > entry->records.len) {
+        opened = (struct cache_opened){entry_create(entry->records, (struct cache_body){0}), &entry->block};
+        opened.entry->body = entry->body;
+    }
+    block_release(q->holder);
     q->entry = opened.entry;
-    q->file = opened.file;
+    q->holder = opened.file;
     if (opened.entry)
-        block_release_with(&opened.entry->block, q->f->r->ctx.pool);
+        block_release_with(&opened.entry->block, r->ctx.pool);
 }
 
 /* The name depends on the primary's family, so removing the primary puts every variant out of reach. */
@@ -77,6 +85,9 @@ static bool examine(struct cache_query *q, struct cache_opened opened)
         cache_discard(zone, &q->digest);
         disk_close(&opened);
     }
+    /* A rule that covered it may have been forgotten since it was found. */
+    if (q->purges_retired != purges_retired(zone->purges))
+        disk_close(&opened);
     if (opened.entry && !q->variant.ptr)
         q->family = opened.entry->meta.family;
     if (opened.entry && !policy_suits(q, &opened.entry->meta)) {
@@ -105,9 +116,7 @@ static void on_loaded(struct http_job *job)
     struct cache_opened opened = loading->opened;
 
     loading->opened = (struct cache_opened){0};
-    /* A purge that came meanwhile may have been applied and forgotten. */
-    if (opened.entry && !purges_admit(loading->zone->purges, &(struct cache_meta){.purge_serial = q->purge_serial}))
-        disk_close(&opened);
+
     if (examine(q, opened))
         conclude(q);
     else
@@ -157,6 +166,7 @@ void cache_look_up(struct cache_query *q)
     q->lookups++;
     q->purge_count = zone->purge_count;
     q->purge_serial = purges_serial(zone->purges);
+    q->purges_retired = purges_retired(zone->purges);
     q->digest = q->primary;
     q->variant = STR_NULL;
     q->family = 0;
@@ -189,8 +199,8 @@ static void on_end(struct http_hook *hook)
     struct cache_query *q = CONTAINER_OF(hook, struct cache_query, end);
     const struct http_request *r = q->f->r;
 
-    block_release(q->file);
-    q->file = NULL;
+    block_release(q->holder);
+    q->holder = NULL;
     if (q->status != CACHE_UNUSED && !q->is_update)
         zone_count(q->cache->zone, q->status, COUNT_RESPONSES,
                    r->ctx.bytes_sent - MIN(r->head_bytes_sent, r->ctx.bytes_sent));

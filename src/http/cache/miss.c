@@ -1,6 +1,7 @@
 /* A request that found nothing fresh: whether it takes what is stale, waits for another's fetch, or makes its own. */
 #include "http/cache/index.h"
 #include "http/cache/policy.h"
+#include "http/modules/range.h"
 #include "http/proxy/relay.h"
 #include "http/subrequest.h"
 
@@ -37,12 +38,9 @@ static void pass_by(struct cache_query *q)
 
 static bool range_is_too_far(const struct cache_query *q)
 {
-    struct str range = fields_get(&q->f->r->in.fields, FIELD_RANGE), unit = STR("bytes=");
-
-    if (!q->conf->max_range.is_set || q->is_update || !str_istarts(range, unit))
+    if (!q->conf->max_range.is_set || q->is_update || !fields_has(&q->f->r->in.fields, FIELD_RANGE))
         return false;
-    range = str_drop(range, unit.len);
-    int64_t first = str_to_number(str_trim(str_cut(&range, '-')));
+    int64_t first = http_range_first_byte(q->f->r);
 
     return first < 0 || first >= q->conf->max_range.offset;
 }
@@ -92,7 +90,7 @@ static void watch(struct cache_query *q)
         log_error(&q->f->r->ctx.log, LEVEL_INFO, 0, "cache lock timeout");
         q->is_collapsed = false;
         pass_by(q);
-    } else if (now >= ages_at && q->conf->lock && !q->is_released) {
+    } else if (now >= ages_at && !news.is_saving) {
 
         look_again(q);
     } else {

@@ -86,8 +86,8 @@ static time_t date_of(const struct fields *fields)
 /* RFC 9111, 4.2.3. */
 static uint64_t initial_age(const struct cache_query *q, const struct fields *fields)
 {
-    struct str ages = fields_get(fields, FIELD_AGE);
-    int64_t stated = MAX(control_parse_seconds(str_trim(str_cut(&ages, ','))), 0);
+    struct str ages = fields_get(fields, FIELD_AGE), first = str_trim(str_cut(&ages, ','));
+    int64_t stated = MAX(control_parse_seconds(first), 0);
     uint64_t apparent = (uint64_t)MAX(clock_wall() - date_of(fields), 0) * 1000;
 
     return MAX(apparent, (uint64_t)stated * 1000 + (clock_now() - q->f->started));
@@ -148,6 +148,8 @@ static bool judge_times(const struct cache_query *q, struct cache_meta *meta)
     meta->born = clock_wall_ms() - MIN(initial_age(q, fields), clock_wall_ms());
     meta->while_updating = control_ms(&control, CONTROL_STALE_WHILE_REVALIDATE);
     meta->if_error = control_ms(&control, CONTROL_STALE_IF_ERROR);
+    if (!is_standard && !control_has(&control, CONTROL_STALE_IF_ERROR))
+        meta->if_error = meta->while_updating;
     if (is_standard && !may_be_shared(q, &control))
         return false;
     if (is_standard && last_second < 0)

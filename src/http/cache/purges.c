@@ -120,6 +120,11 @@ uint64_t purges_serial(const struct cache_purges *purges)
     return purges->serial;
 }
 
+uint64_t purges_retired(const struct cache_purges *purges)
+{
+    return purges->retired;
+}
+
 size_t purges_count(const struct cache_purges *purges)
 {
     return purges->count;

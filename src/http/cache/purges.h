@@ -13,6 +13,8 @@ void purges_destroy(struct cache_purges *purges);
 
 /* The serial number of the latest purge. They only grow, also across restarts. */
 uint64_t purges_serial(const struct cache_purges *purges);
+/* That of the latest whose rule has been forgotten. */
+uint64_t purges_retired(const struct cache_purges *purges);
 bool purges_cover(struct cache_purges *purges, const struct cache_meta *meta);
 /* Whether a response may be stored: no purge covers it, nor can one that has been forgotten. */
 bool purges_admit(struct cache_purges *purges, const struct cache_meta *meta);

@@ -20,10 +20,10 @@ struct cache_query {
     struct cache_digest primary, digest;
     struct str variant; /* that `digest` stands for; absent at the primary */
     uint64_t family;
-    uint64_t purge_serial, purge_count, version; /* from before the index was asked */
-    unsigned error;                              /* a cached failure */
-    struct cache_entry *entry;                   /* it lasts as long as the request */
-    struct block *file;                          /* for its body */
+    uint64_t purge_serial, purges_retired, purge_count, version; /* from before the index was asked */
+    unsigned error;                                              /* a cached failure */
+    struct cache_entry *entry;                                   /* it lasts as long as the request */
+    struct block *holder;                                        /* of its body, where that is not the entry itself */
 
     /* Waiting and streaming. */
     struct http_producer producer;

@@ -70,9 +70,9 @@ void cache_serve(struct cache_query *q, enum cache_status status, const struct r
     if (!http_send_head(r))
         return;
     if (entry->body.bytes)
-        chain_add_memory(&body, &entry->block, str_of(entry->body.bytes, entry->body.len));
+        chain_add_memory(&body, q->holder ? q->holder : &entry->block, str_of(entry->body.bytes, entry->body.len));
     else
-        chain_add_file(&body, q->file, ENTRY_HEADER_SIZE, entry->body.len);
+        chain_add_file(&body, q->holder, ENTRY_HEADER_SIZE, entry->body.len);
     http_send_body(r, &body, true);
 }
 
@@ -107,5 +107,5 @@ void cache_stream_more(struct cache_query *q)
     if (body.len || outcome != FEED_PENDING)
         http_send_body(r, &body, outcome == FEED_STORED || outcome == FEED_UNSHARED);
     if (outcome == FEED_FAILED)
-        http_abort(r, 502);
+        http_cut_short(r);
 }

@@ -97,6 +97,15 @@ static bool run_single(struct http_stage *stage, struct chain *in, bool last, st
     return true;
 }
 
+int64_t http_range_first_byte(const struct http_request *r)
+{
+    struct str list = fields_get(&r->in.fields, FIELD_RANGE), unit = STR("bytes=");
+    if (!str_istarts(list, unit))
+        return 0;
+    list = str_drop(list, unit.len);
+    return str_to_number(str_trim(str_cut(&list, '-')));
+}
+
 void http_range_skip(struct http_request *r, int64_t unit, int64_t *start, int64_t *end)
 {
     for (struct http_stage *stage = r->first_stage; stage; stage = stage->next) {

@@ -38,12 +38,11 @@ struct part {
 /* The start of the client's one range, where that is certain to be honoured. */
 static int64_t wanted_start(const struct http_request *r)
 {
-    struct str range = fields_get(&r->in.fields, FIELD_RANGE), unit = STR("bytes=");
+    bool is_certain =
+        !fields_has(&r->in.fields, FIELD_IF_RANGE) && str_find_char(fields_get(&r->in.fields, FIELD_RANGE), ',') < 0;
+    int64_t first = is_certain ? http_range_first_byte(r) : 0;
 
-    if (fields_has(&r->in.fields, FIELD_IF_RANGE) || !str_istarts(range, unit) || str_find_char(range, ',') >= 0)
-        return 0;
-    range = str_drop(range, unit.len);
-    return MAX(str_to_number(str_trim(str_cut(&range, '-'))), 0);
+    return MAX(first, 0);
 }
 
 static struct slice *slice_of(const struct http_request *r)

@@ -107,6 +107,8 @@ void relay_copy_head(struct fetch *f)
     if (fields_has(&response->fields, FIELD_CONTENT_TYPE))
         fields_remove(&r->out.fields, FIELD_CONTENT_TYPE);
     copy_fields(f, &r->out.fields, &response->fields, END_TO_END | (passes_upgrade ? FIELD_BIT(FIELD_UPGRADE) : 0));
+    if (f->gateway->kind <= BACKEND_GRPC)
+        r->left_to_backend = ~f->conf->hidden;
     if (f->cookie.ptr)
         fields_add(&r->out.fields, r->ctx.pool, FIELD_SET_COOKIE, f->cookie);
     if (fields_has(&r->out.fields, FIELD_LAST_MODIFIED))
@@ -259,7 +261,9 @@ static void on_body(struct fetch *f, struct chain *body, bool last)
 
 static void on_failure(struct fetch *f, struct fetch_failure failure)
 {
-    if (!f->r->body_given)
+    if (f->r->head_sent && !f->r->is_tunnel)
+        http_cut_short(f->r);
+    else if (!f->r->body_given)
         http_fail(f->r, failure.status);
 }
 

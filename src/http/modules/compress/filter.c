@@ -3,6 +3,8 @@
 #include "http/output.h"
 
 /* Input is gathered up to this much while more is waiting, so that most bodies are compressed in one call. */
+/* libdeflate leaves a shorter body uncompressed, which comes out longer than what zlib makes of it. */
+#define LEAST_WHOLE_BODY 64
 #define GATHER_LIMIT ((size_t)1024 * 1024)
 #define LEAST_ROOM 1024
 
@@ -106,7 +108,7 @@ static bool run_compression(struct http_stage *stage, struct chain *in, bool las
         return true;
 
     size_t before = out->len;
-    bool is_whole = last && !c->codec && c->gathered.len && c->encoder->encode_whole;
+    bool is_whole = last && !c->codec && c->gathered.len >= LEAST_WHOLE_BODY && c->encoder->encode_whole;
     if (!(is_whole ? encode_whole(c, out) : encode_piece(c, mode, out))) {
         log_error(&stage->request->ctx.log, LEVEL_ERROR, 0, "%s compression failed",
                   coding_name(c->encoder->coding).ptr);
