@@ -62,7 +62,8 @@ def bench_lock(bench: Bench) -> None:
                 client.send_request("GET", f"/{started}")
             assert all(len(client.response().body) == KB for client in clients)
             assert len(origin.requests) == asked + 1, f"{server.name} fetched more than once"
-            return (time.monotonic() - started) * 1000
+                        took = time.monotonic() - started
+        return took * 1000
 
     with scripted_origin(answer_slowly) as origin:
         samples = bench.interleave(bench.both(caching(origin), workers=2), measure)

@@ -48,6 +48,14 @@ def test_valid_and_ignore_headers(cached, origin):
         assert [server.get(f"/{status}").headers["X-Cache"] for _ in range(2)] == ["MISS", second]
 
 
+def test_a_request_waits_for_an_entry_that_is_being_saved(cached, origin):
+    server = cached(origin(replies(status=204, headers=EXPIRED)))
+    with server.connect() as client:
+        for number in range(20):
+            client.send(f"GET /{number} HTTP/1.1\r\nHost: a\r\n\r\n" * 2)
+            assert [client.response().headers["X-Cache"] for _ in range(2)] == ["MISS", "EXPIRED"]
+
+
 def test_an_entry_in_memory_expires(cached, origin):
     server = cached(origin(counts({"Cache-Control": "max-age=1"})))
     server.get("/")
@@ -184,7 +192,8 @@ def test_the_sticky_cookie_is_not_stored(weir, origin):
     assert "Set-Cookie" in first.headers and "Set-Cookie" not in second.headers and second.text == "1"
 
 
-@pytest.mark.parametrize("framing", ["Content-Length: 9\r\n\r\nhalf", "Transfer-Encoding: chunked\r\n\r\n4\r\nhalf\r\n"])
+@pytest.mark.parametrize("framing", ["Content-Length: 9\r\n\r\nhalf",
+                                     "Transfer-Encoding: chunked\r\n\r\n4\r\nhalf\r\n"])
 def test_an_unfinished_response_is_not_stored(cached, origin, framing):
     server = cached(origin(in_turn(sends("HTTP/1.1 200 OK\r\nX-Accel-Expires: 60\r\n" + framing), counts())))
     with pytest.raises(ConnectionError):

@@ -85,7 +85,7 @@ static void dismiss(struct cache_reader *reader, enum feed_outcome outcome)
 
 static bool is_joinable(const struct cache_feed *feed, const struct cache_feed *wanted, struct feed_terms terms)
 {
-    if (!digest_eq(&feed->digest, &wanted->digest) || feed->is_purged || feed->is_private ||
+    if (!digest_eq(&feed->digest, &wanted->digest) || feed->is_purged || (feed->is_private && !feed->is_saving) ||
         feed->purge_serial < wanted->purge_serial || !str_eq(feed->key, wanted->key))
         return false;
     return terms.manner == FEED_UNLESS_ANY || feed->is_saving ||

@@ -77,7 +77,7 @@ bool feed_purge(struct cache_zone *zone, const struct cache_digest *digest, stru
 void feed_share_head(struct cache_feed *feed, struct cache_entry *head);
 /* Gives `more` to the readers, and takes `so_far`, all of the body until now, for those who join later. */
 void feed_add(struct cache_feed *feed, const struct chain *more, struct chain *so_far);
-/* Releases the readers that do not stream, and admits no more. */
+/* Releases the readers that do not stream, and admits no more until it is saving. */
 void feed_make_private(struct cache_feed *feed);
 void feed_mark_saving(struct cache_feed *feed);
 

@@ -88,7 +88,8 @@ static uint64_t initial_age(const struct cache_query *q, const struct fields *fi
 {
     struct str ages = fields_get(fields, FIELD_AGE), first = str_trim(str_cut(&ages, ','));
     int64_t stated = MAX(control_parse_seconds(first), 0);
-    uint64_t apparent = (uint64_t)MAX(clock_wall() - date_of(fields), 0) * 1000;
+    /* A Date is rounded down, so the response may be up to a second younger. */
+    uint64_t dated = ((uint64_t)date_of(fields) + 1) * 1000, apparent = clock_wall_ms() - MIN(dated, clock_wall_ms());
 
     return MAX(apparent, (uint64_t)stated * 1000 + (clock_now() - q->f->started));
 }
