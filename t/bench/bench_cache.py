@@ -62,7 +62,7 @@ def bench_lock(bench: Bench) -> None:
                 client.send_request("GET", f"/{started}")
             assert all(len(client.response().body) == KB for client in clients)
             assert len(origin.requests) == asked + 1, f"{server.name} fetched more than once"
-                        took = time.monotonic() - started
+            took = time.monotonic() - started
         return took * 1000
 
     with scripted_origin(answer_slowly) as origin:
