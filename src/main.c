@@ -1,10 +1,12 @@
 /* Reads the command line, and does what it asks. */
+#include "config.h"
 #include "core/reference.h"
 #include "core/version.h"
 #include "event/listen/sockets.h"
 #include "event/process/load.h"
 #include "event/process/master.h"
 #include "event/process/remote.h"
+#include "http/explain/explain.h"
 #include "os/title.h"
 #include "paths.h"
 
@@ -44,7 +46,9 @@ static const char usage[] =
     "  -c file        the configuration (default: " WEIR_CONF_PATH ")\n"
     "  -g directives  more directives for the main block\n"
     "  --help NAME    describe a directive or a $variable\n"
-    "  --reference    describe them all, as Markdown\n";
+    "  --reference    describe them all, as Markdown\n"
+    "  --explain URL [-X method] [-H header]... [--from address]\n"
+    "                 show what the configuration does with a request, and start nothing\n";
 
 static int run_help(const struct cycle_options *options, const str_array *operands)
 {
@@ -75,6 +79,9 @@ static int run_reference(const struct cycle_options *options, const str_array *o
 static const struct long_option long_options[] = {
     {"--help", run_help},
     {"--reference", run_reference},
+#if WEIR_HAVE_HTTP_EXPLAIN
+    {"--explain", explain_command},
+#endif
 };
 
 static const struct long_option *find_long_option(const char *name)

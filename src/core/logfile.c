@@ -102,7 +102,7 @@ static bool open_destination(struct conf *cf, struct logfile *file)
 {
     struct str rest = file->name;
     if (str_is(rest, "stderr")) {
-        file->fd = STDERR_FILENO;
+        file->fd = cf->cycle->options->inspecting ? -1 : STDERR_FILENO;
         return true;
     }
     if (str_skip(&rest, "memory:"))

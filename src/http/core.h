@@ -16,6 +16,7 @@ struct http_core_conf {
     /* Set by http_set_handler(). "if" and "limit_except" inherit it; nested locations do not. */
     http_handler *handler;
     const struct scope *handler_scope;
+    const struct conf_node *handler_node;
 
     /* Reading requests. */
     uint64_t client_header_timeout, client_body_timeout;

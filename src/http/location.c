@@ -57,6 +57,7 @@ void http_set_handler(struct conf *cf, http_handler *handler, bool redirects_to_
     struct http_core_conf *conf = conf_edit(cf, cf->scope, http_core_slot);
     conf->handler = handler;
     conf->handler_scope = cf->scope;
+    conf->handler_node = cf->node;
     if (cf->scope->level == IN_LOCATION)
         block_around(cf->scope)->location.redirects_to_slash = redirects_to_slash;
 }

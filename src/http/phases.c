@@ -19,24 +19,30 @@ static struct handlers *handlers_of(struct cycle *cycle)
     return cycle_shared(cycle, http_slot, sizeof(struct handlers));
 }
 
-void http_build_handlers(struct conf *cf)
+void http_choose_handlers(struct cycle *cycle, bool (*wanted)(const struct module *module))
 {
-    struct handlers *handlers = handlers_of(cf->cycle);
+    struct handlers *handlers = handlers_of(cycle);
 
+    *handlers = (struct handlers){0};
     for (const struct module_entry *entry = module_entries; entry->module; entry++) {
         const struct module *module = entry->module;
 
-        if (!module->always && !cf->cycle->in_use[*entry->slot])
+        if ((!module->always && !cycle->in_use[*entry->slot]) || (wanted && !wanted(module)))
             continue;
         for (size_t phase = 0; phase < PHASE_COUNT; phase++) {
             if (module->steps[phase])
-                ARRAY_PUSH(cf->pool, &handlers->phases[phase])->shared = module->steps[phase];
+                ARRAY_PUSH(cycle->pool, &handlers->phases[phase])->shared = module->steps[phase];
             if (module->http && module->http->phases[phase])
-                ARRAY_PUSH(cf->pool, &handlers->phases[phase])->own = module->http->phases[phase];
+                ARRAY_PUSH(cycle->pool, &handlers->phases[phase])->own = module->http->phases[phase];
         }
         if (module->http && module->http->filter)
-            ARRAY_PUSH(cf->pool, &handlers->filters)->own = module->http->filter;
+            ARRAY_PUSH(cycle->pool, &handlers->filters)->own = module->http->filter;
     }
+}
+
+void http_build_handlers(struct conf *cf)
+{
+    http_choose_handlers(cf->cycle, NULL);
 }
 
 static int call(const struct handler *handler, struct http_request *r)

@@ -1,4 +1,5 @@
 /* The life of a request: creation, redirects, failure and the end. */
+#include "core/counter.h"
 #include "http/core.h"
 #include "http/internal.h"
 #include "http/output.h"
@@ -11,12 +12,6 @@ static struct counters {
     _Alignas(CACHE_LINE) _Atomic uint64_t begun;
     _Atomic uint64_t read, ended;
 } counters[THREAD_MAX_LOOPS];
-
-/* Only one thread writes a counter, so this needs no locked instruction. */
-static void count(_Atomic uint64_t *counter)
-{
-    atomic_store_explicit(counter, atomic_load_explicit(counter, memory_order_relaxed) + 1, memory_order_relaxed);
-}
 
 struct http_totals http_totals(void)
 {
@@ -90,13 +85,13 @@ struct http_request *http_request_open(struct cycle *cycle, struct client *clien
 
 void http_count_request(void)
 {
-    count(&counters[thread_loop_index].begun);
+    counter_add(&counters[thread_loop_index].begun, 1);
 }
 
 void http_count_head(struct http_request *r)
 {
     if (!r->head_read)
-        count(&counters[thread_loop_index].read);
+        counter_add(&counters[thread_loop_index].read, 1);
     r->head_read = true;
 }
 
@@ -164,7 +159,7 @@ void http_request_end(struct http_request *r)
         http_run_log_phase(r);
     if (r->binding && !r->parent) {
         http_count_head(r);
-        count(&counters[thread_loop_index].ended);
+        counter_add(&counters[thread_loop_index].ended, 1);
     }
     r->transport->release(r);
     r->transport = &http_null_transport;

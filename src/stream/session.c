@@ -103,6 +103,7 @@ void stream_serve(struct stream_session *s)
     stream_handler *handler = stream_core_conf(s->ctx.scope)->handler;
 
     s->ctx.log.action = NULL;
+    run_phase(s, PHASE_PRECONTENT);
     if (handler) {
         handler(s);
         return;

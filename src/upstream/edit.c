@@ -36,37 +36,63 @@ static struct roster_settings settings_of(const struct upstream *group)
     };
 }
 
-void peers_apply(const struct upstream *group)
+static void add_server(struct roster *draft, const struct upstream_server *given, const struct table *answers)
+{
+    struct upstream_server *server = ARRAY_PUSH(draft->pool, &draft->servers);
+    *server = *given;
+    const struct upstream_server *before = table_get(answers, server_dns_name(server, answers->pool));
+    if (server->resolve && before)
+        keep_answer(server, before);
+}
+
+void peers_apply_edits(const struct upstream *group, const upstream_server_array *given)
 {
     struct roster *draft = roster_draft(group->state);
     struct pool *scratch = pool_create();
-    upstream_server_array old = draft->servers;
+    upstream_server_array old = draft->servers, edited = given ? *given : old;
     struct table edits = {.pool = scratch}, answers = {.pool = scratch};
     ARRAY_FOR(server, &old) {
-        if (server->is_edited)
-            table_put(&edits, server->name, server);
         if (server->resolve && server->is_answered)
             table_put(&answers, server_dns_name(server, scratch), server);
+    }
+    ARRAY_FOR(server, &edited) {
+        if (server->is_edited && !balancer_refuses(group->plan->balancing.balancer, server))
+            table_put(&edits, server->name, server);
     }
 
     draft->settings = settings_of(group);
     draft->servers = (upstream_server_array){0};
+    struct table overridden = {.pool = scratch};
     ARRAY_FOR(line, &group->plan->servers) {
-        struct upstream_server *server = ARRAY_PUSH(draft->pool, &draft->servers);
-        const struct upstream_server *edit = table_remove(&edits, line->name);
-        uint64_t hash = hash_line(line, scratch);
-        *server = edit && edit->line_hash == hash ? *edit : *line;
-        server->line_hash = hash;
-        const struct upstream_server *before = table_get(&answers, server_dns_name(server, scratch));
-        if (server->resolve && before)
-            keep_answer(server, before);
+        struct upstream_server *edit = table_remove(&edits, line->name), server = *line;
+        server.line_hash = hash_line(line, scratch);
+        if (edit && edit->line_hash == server.line_hash) {
+            table_put(&overridden, line->name, edit);
+            add_server(draft, edit, &answers);
+        } else if (!table_get(&overridden, line->name)) {
+            add_server(draft, &server, &answers);
+        }
     }
-    ARRAY_FOR(server, &old) {
-        if (!server->line_hash && table_get(&edits, server->name))
-            *ARRAY_PUSH(draft->pool, &draft->servers) = *server;
+    ARRAY_FOR(server, &edited) {
+        if (!server->line_hash && table_get(&edits, server->name) == server)
+            add_server(draft, server, &answers);
     }
     roster_commit(group->state, draft);
     pool_destroy(scratch);
+}
+
+void peers_apply(const struct upstream *group)
+{
+    peers_apply_edits(group, NULL);
+}
+
+void peers_restore_servers(struct upstream_state *state, const upstream_server_array *servers)
+{
+    struct roster *draft = roster_draft(state);
+    draft->servers = (upstream_server_array){0};
+    ARRAY_FOR(server, servers)
+        *ARRAY_PUSH(draft->pool, &draft->servers) = *server;
+    roster_commit(state, draft);
 }
 
 /* Drops all but the first server with this name, and returns that one or NULL. */

@@ -5,7 +5,6 @@
 #include "core/state.h"
 #include "upstream/variables.h"
 
-#define HTTP_PORT 80
 #define DEFAULT_QUEUE_TIMEOUT 60000
 #define MIN_ZONE_SIZE ((int64_t)32 * 1024)
 #define MAX_NAME 300
@@ -167,7 +166,7 @@ static bool look_up(struct conf *cf, struct upstream_server *server, bool resolv
 {
     if (server->resolve || !server_has_name(server))
         return true;
-    if (resolves_all) {
+    if (resolves_all || cf->cycle->options->inspecting) {
         server->resolve = true;
         return true;
     }
@@ -189,7 +188,7 @@ static bool read_server(struct conf *cf, struct upstream_plan *plan)
 {
     bool is_http = cf->scope->realm == REALM_HTTP;
     struct upstream_server server;
-    const char *problem = server_start(&server, cf->pool, cf->args[0], is_http ? HTTP_PORT : 0);
+    const char *problem = server_start(&server, cf->pool, cf->args[0], server_default_port(cf->scope->realm));
     if (problem)
         return server_error(cf, problem, cf->args[0]);
     for (unsigned i = 1; i < cf->count; i++) {
@@ -247,7 +246,7 @@ static void finish_scope(struct conf *cf)
         return;
     if (group->plan->servers.count)
         conf_error(cf, "no servers in upstream \"%.*s\" but backups", STR_ARG(group->name));
-    else if (!group->plan->zone.name.len)
+    else if (!group->plan->zone.name.len && !conf_given(cf->scope, "state"))
         conf_error(cf, "no servers are inside upstream");
 }
 

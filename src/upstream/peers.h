@@ -2,6 +2,7 @@
  * reloads. This is its interface for edits and reports; any thread may call. */
 #pragma once
 
+#include "core/latency.h"
 #include "upstream/server.h"
 
 /* With one reference and no peers. */
@@ -14,6 +15,8 @@ void peers_release(struct upstream_state *state);
 
 /* Makes the state what the group's plan says. */
 void peers_apply(const struct upstream *group);
+/* The same, with these live edits instead of the state's own, unless `edits` is NULL. */
+void peers_apply_edits(const struct upstream *group, const upstream_server_array *edits);
 /* Adds a finished server, or replaces those of the same name. A host name is looked up as with `resolve`.
  * Returns NULL, or what is wrong. */
 const char *peers_put_server(struct upstream_state *state, const struct upstream_server *server);
@@ -21,6 +24,9 @@ const char *peers_put_server(struct upstream_state *state, const struct upstream
 bool peers_remove_server(struct upstream_state *state, struct str name);
 /* A copy of the present servers, and with `removed_too` of those that a live edit has removed. */
 upstream_server_array peers_servers(struct upstream_state *state, struct pool *pool, bool removed_too);
+
+/* Goes back to such a copy, taken with `removed_too`. */
+void peers_restore_servers(struct upstream_state *state, const upstream_server_array *servers);
 
 /* From the best to the worst. */
 enum peer_condition {
@@ -46,6 +52,7 @@ struct peer_statistics {
     uint64_t bytes_sent, bytes_received;
     struct response_count *responses;
     unsigned response_kinds;
+    struct latency latency; /* to the head of a response, or to a stream's first byte */
     uint64_t fails;
     uint64_t outages;      /* how often it has become unavailable or unhealthy */
     uint64_t downtime;     /* in milliseconds */

@@ -199,6 +199,10 @@ static void count_try(struct peer_statistics *statistics, const struct upstream_
     statistics->bytes_sent += try->bytes_sent;
     statistics->bytes_received += try->bytes_received;
     statistics->fails += outcome == TRY_FAILED;
+    if (try->header_time >= 0) {
+        statistics->latency.buckets[latency_bucket((uint64_t)try->header_time)]++;
+        statistics->latency.sum += (uint64_t)try->header_time;
+    }
     if (try->status && try->status <= MAX_STATUS && try->header_time >= 0)
         count_response(statistics, try->status);
 }

@@ -3,8 +3,6 @@
 
 #define DEFAULT_FAIL_TIMEOUT 10000
 
-enum parameter_kind { PARAMETER_FLAG, PARAMETER_NUMBER, PARAMETER_TIME, PARAMETER_TEXT };
-
 struct parameter {
     const char *name;
     enum parameter_kind kind;
@@ -150,38 +148,53 @@ struct str server_dns_name(const struct upstream_server *server, struct pool *po
     return pool_printf(pool, "_%.*s._tcp.%.*s", STR_ARG(service), STR_ARG(server->host));
 }
 
-/* The parameter as it is written; absent for a flag that is off or a text that is not given. */
-static struct str write_parameter(const struct upstream_server *server, const struct parameter *parameter,
-                                  struct pool *pool)
+/* Absent for a flag that is off or a text that is not given. */
+static struct str write_value(const struct upstream_server *server, const struct parameter *parameter,
+                              struct pool *pool)
 {
     const void *field = (const char *)server + parameter->offset;
     const struct str *text = field;
     switch (parameter->kind) {
     case PARAMETER_FLAG:
-        return *(const bool *)field ? str_c(parameter->name) : STR_NULL;
+        return *(const bool *)field ? STR("on") : STR_NULL;
     case PARAMETER_NUMBER:
-        return pool_printf(pool, "%s=%u", parameter->name, *(const uint32_t *)field);
+        return pool_number(pool, *(const uint32_t *)field);
     case PARAMETER_TIME:
-        return pool_printf(pool, "%s=%llums", parameter->name, (unsigned long long)*(const uint64_t *)field);
+        return pool_printf(pool, "%llums", (unsigned long long)*(const uint64_t *)field);
     case PARAMETER_TEXT:
-        return text->len ? pool_printf(pool, "%s=%.*s", parameter->name, STR_ARG(*text)) : STR_NULL;
+        return text->len ? *text : STR_NULL;
     }
     return STR_NULL;
+}
+
+server_setting_array server_settings(const struct upstream_server *server, struct pool *pool)
+{
+    server_setting_array settings = {0};
+    for (const struct parameter *parameter = parameters; parameter < parameters + COUNT_OF(parameters); parameter++) {
+        struct str value = write_value(server, parameter, pool);
+        bool has_side_effect =
+            server->backs_off && (parameter->offset == AT(fall) || parameter->offset == AT(max_fails));
+        bool is_default = !has_side_effect && str_eq(value, write_value(&defaults, parameter, pool));
+        *ARRAY_PUSH(pool, &settings) = (struct server_setting){parameter->name, parameter->kind, parameter->min,
+                                                               parameter->max,  value,           is_default};
+    }
+    const struct conf_name *protocol = protocols;
+    while (protocol->name && protocol->value != server->protocol)
+        protocol++;
+    *ARRAY_PUSH(pool, &settings) =
+        (struct server_setting){"proto", PARAMETER_TEXT, .value = str_c(protocol->name), .is_default = !protocol->name};
+    return settings;
 }
 
 str_array server_parameters(const struct upstream_server *server, struct pool *pool)
 {
     str_array written = {0};
-    for (const struct parameter *parameter = parameters; parameter < parameters + COUNT_OF(parameters); parameter++) {
-        struct str text = write_parameter(server, parameter, pool);
-        bool has_side_effect =
-            server->backs_off && (parameter->offset == AT(fall) || parameter->offset == AT(max_fails));
-        if (has_side_effect || !str_eq(text, write_parameter(&defaults, parameter, pool)))
-            *ARRAY_PUSH(pool, &written) = text;
-    }
-    for (const struct conf_name *protocol = protocols; protocol->name; protocol++) {
-        if (protocol->value == server->protocol)
-            *ARRAY_PUSH(pool, &written) = pool_printf(pool, "proto=%s", protocol->name);
+    server_setting_array settings = server_settings(server, pool);
+    ARRAY_FOR(setting, &settings) {
+        if (!setting->is_default)
+            *ARRAY_PUSH(pool, &written) = setting->kind == PARAMETER_FLAG
+                                              ? str_c(setting->name)
+                                              : pool_printf(pool, "%s=%.*s", setting->name, STR_ARG(setting->value));
     }
     return written;
 }

@@ -36,6 +36,12 @@ struct upstream_server {
 
 typedef ARRAY(struct upstream_server) upstream_server_array;
 
+/* For server_start(); 0 demands a port. */
+static inline uint16_t server_default_port(enum realm realm)
+{
+    return realm == REALM_HTTP ? 80 : 0;
+}
+
 /* These three read a server in turn, at load time or at run time. Each returns NULL, or what is wrong.
  * The server points into the strings that it is given. */
 
@@ -50,7 +56,23 @@ const char *server_finish(struct upstream_server *server);
 bool server_has_name(const struct upstream_server *server);
 /* The name to ask DNS about: the host, or that of its SRV records. */
 struct str server_dns_name(const struct upstream_server *server, struct pool *pool);
-/* The parameters that differ from the defaults, as server_set() takes them. */
+
+enum parameter_kind { PARAMETER_FLAG, PARAMETER_NUMBER, PARAMETER_TIME, PARAMETER_TEXT };
+
+struct server_setting {
+    const char *name;
+    enum parameter_kind kind;
+    uint32_t min, max; /* of a number, or of a text's length */
+    struct str value;  /* as it follows "=" */
+    bool is_default;
+};
+
+typedef ARRAY(struct server_setting) server_setting_array;
+
+/* Every parameter, with the server's value for it. */
+server_setting_array server_settings(const struct upstream_server *server, struct pool *pool);
+/* Those that differ from the defaults, as server_set() takes them. State files hold hashes of these, so how and in
+ * which order they are written must not change. */
 str_array server_parameters(const struct upstream_server *server, struct pool *pool);
 
 struct upstream_server server_copy(const struct upstream_server *server, struct pool *pool);

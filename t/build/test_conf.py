@@ -4,19 +4,27 @@ import re
 
 import pytest
 
-from harness import ROOT
+from harness import ROOT, wait_until
 
 pytestmark = pytest.mark.any_engine
 
 SHIPPED = {path.name: path.read_bytes() for path in (ROOT / "conf").iterdir() if path.name != "weir.conf"}
 
 
-def test_the_demo_balances_over_its_backends(weir):
+@pytest.mark.modules("http_dashboard", "http_prometheus", "http_cache", "http_upstream_probe", "upstream_sticky")
+def test_the_demo_balances_sticks_probes_and_caches(weir):
     demo = re.sub(r"127\.0\.0\.1:808(\d)", lambda port: f"127.0.0.1:@port{int(port[1]) + 1}",
                   SHIPPED["demo.conf"].decode())
     server = weir(whole=demo, files=SHIPPED)
-    with server.connect() as client:
-        assert {client.get().text for _ in range(4)} == {"Hello from backend one.\n", "Hello from backend two.\n"}
+    assert "[warn]" not in server.check().output
+    first = server.get()
+    assert {first.text, wait_until(lambda: (text := server.get().text) != first.text and text, "the other")} == {
+        "Hello from backend one.\n", "Hello from backend two.\n"}
+    cookie = {"Cookie": first.headers["Set-Cookie"].split(";")[0]}
+    assert {server.get("/", cookie).text for _ in range(4)} == {first.text}
+    wait_until(lambda: server.get("/cached/page").headers["X-Cache"] == "HIT", "a hit")
+    wait_until(lambda: "status 503" in server.get("/status/http/upstreams/app").text, "the third backend's reason")
+    assert server.get("/dashboard/").status == server.get("/metrics").status == 200
 
 
 def test_the_default_configuration_serves_its_page(weir):

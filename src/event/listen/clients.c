@@ -1,4 +1,5 @@
 /* Counts a loop's clients, holds them to worker_connections, and tells them of reloads and shutdown. */
+#include "core/counter.h"
 #include "event/listen/listener.h"
 #include "event/process.h"
 #include "event/tls/tls.h"
@@ -11,9 +12,9 @@ enum { WARNING_INTERVAL_MS = 1000, SHED_FOR_DESCRIPTORS = 32, FIRST_REQUEST_GRAC
 
 /* Its loop writes all but `expected`; any thread reads. */
 struct tally {
-    _Alignas(CACHE_LINE) atomic_uint_least64_t accepted;
-    atomic_uint_least64_t dropped, active, idle;
-    atomic_uint_least64_t expected; /* connections that other loops have sent this way */
+    _Alignas(CACHE_LINE) _Atomic uint64_t accepted;
+    _Atomic uint64_t dropped, active, idle;
+    _Atomic uint64_t expected; /* connections that other loops have sent this way */
 };
 
 static struct tally tallies[THREAD_MAX_LOOPS];
@@ -26,16 +27,6 @@ static _Thread_local struct {
     uint64_t next_warning, next_alert;
 } here;
 
-static uint64_t read_count(const atomic_uint_least64_t *count)
-{
-    return atomic_load_explicit(count, memory_order_relaxed);
-}
-
-static void add_count(atomic_uint_least64_t *count, int change)
-{
-    atomic_store_explicit(count, read_count(count) + (uint64_t)change, memory_order_relaxed);
-}
-
 static struct tally *own_tally(void)
 {
     return &tallies[thread_loop_index];
@@ -43,24 +34,24 @@ static struct tally *own_tally(void)
 
 size_t clients_count(void)
 {
-    return read_count(&own_tally()->active);
+    return counter_read(&own_tally()->active);
 }
 
 struct connection_totals connection_totals(void)
 {
     struct connection_totals totals = {0};
     for (unsigned i = 0; i < atomic_load_explicit(&tallies_used, memory_order_relaxed); i++) {
-        totals.accepted += read_count(&tallies[i].accepted);
-        totals.dropped += read_count(&tallies[i].dropped);
-        totals.active += read_count(&tallies[i].active);
-        totals.idle += read_count(&tallies[i].idle);
+        totals.accepted += counter_read(&tallies[i].accepted);
+        totals.dropped += counter_read(&tallies[i].dropped);
+        totals.active += counter_read(&tallies[i].active);
+        totals.idle += counter_read(&tallies[i].idle);
     }
     return totals;
 }
 
 static uint64_t load_of(unsigned loop)
 {
-    return read_count(&tallies[loop].active) + read_count(&tallies[loop].expected);
+    return counter_read(&tallies[loop].active) + counter_read(&tallies[loop].expected);
 }
 
 int clients_choose_loop(void)
@@ -100,7 +91,7 @@ void client_set_idle(struct client *client, bool idle)
     if (client->is_idle == idle || !link_is_listed(&client->link))
         return;
     client->is_idle = idle;
-    add_count(&own_tally()->idle, idle ? 1 : -1);
+    counter_add(&own_tally()->idle, idle ? 1 : -1);
     enlist(client);
 }
 
@@ -109,7 +100,7 @@ void client_detach(struct client *client)
     if (link_is_listed(&client->link)) {
         client_set_idle(client, false);
         link_remove(&client->link);
-        add_count(&own_tally()->active, -1);
+        counter_add(&own_tally()->active, -1);
     }
     client->fd = -1;
     client_release(client);
@@ -179,14 +170,14 @@ static bool is_debugged(const struct addr *remote)
 struct client *client_attach(struct listener *listener, const struct addr *remote, const struct addr *local)
 {
     struct tally *tally = own_tally();
-    if (UNLIKELY(read_count(&tally->accepted) == 0))
+    if (UNLIKELY(counter_read(&tally->accepted) == 0))
         atomic_store_explicit(&tallies_used, cycle_current->loop_count, memory_order_relaxed);
-    add_count(&tally->accepted, 1);
+    counter_add(&tally->accepted, 1);
     if (!make_room()) {
-        add_count(&tally->dropped, 1);
+        counter_add(&tally->dropped, 1);
         return NULL;
     }
-    add_count(&tally->active, 1);
+    counter_add(&tally->active, 1);
     struct client *client = client_create();
     client->listener = listener;
     client->remote = *remote;

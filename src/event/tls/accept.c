@@ -126,7 +126,8 @@ static void complete(struct handshake *handshake)
     chain_move_all(&postponed, &handshake->postponed);
     note_outcome(owner);
     owner->secure.is_early = false;
-    secure_count(owner->secure.is_resumed ? HANDSHAKE_RESUMED : HANDSHAKE_FULL);
+    secure_count(handshake->named ? handshake->named : handshake->server,
+                 owner->secure.is_resumed ? HANDSHAKE_RESUMED : HANDSHAKE_FULL);
     if (needs_revocation_check(handshake)) {
         conn_pause(conn); /* what the client sends meanwhile waits in the connection */
         handshake->revocation =
@@ -204,8 +205,11 @@ static void release_conn(struct conn *conn)
 {
     struct client_link *owner = client_link_of_conn(conn);
     if (owner->handshake) {
-        if (!owner->link.established && !owner->handshake->has_told_handler)
-            secure_count(HANDSHAKE_FAILED);
+        const struct handshake *handshake = owner->handshake;
+        bool has_broken = conn->failed || conn->input_ended || owner->link.input_ended;
+        if (!owner->link.established && !handshake->has_told_handler)
+            secure_count(handshake->named ? handshake->named : handshake->server,
+                         has_broken ? HANDSHAKE_FAILED : HANDSHAKE_TIMED_OUT);
         end_handshake(owner);
     }
     owner->link.conn = NULL;

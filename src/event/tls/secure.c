@@ -1,6 +1,8 @@
 /* Which server a secure client shakes hands with, and which servers may then serve it. */
 #include "event/tls/secure.h"
 
+#include "core/counter.h"
+#include "core/modules/status_zone/status_zone.h"
 #include "event/tls/server.h"
 
 #define MAX_SERVER_NAME 255
@@ -9,9 +11,16 @@ static struct {
     _Alignas(CACHE_LINE) _Atomic uint64_t counts[HANDSHAKE_OUTCOMES];
 } per_loop[THREAD_MAX_LOOPS];
 
-void secure_count(enum secure_outcome outcome)
+void secure_count(const struct scope *server, enum secure_outcome outcome)
 {
-    atomic_fetch_add_explicit(&per_loop[thread_loop_index].counts[outcome], 1, memory_order_relaxed);
+    counter_add(&per_loop[thread_loop_index].counts[outcome], 1);
+    if (!WEIR_HAVE_STATUS_ZONE)
+        return;
+    status_zone_count_handshake(server, outcome == HANDSHAKE_FAILED      ? ZONE_HANDSHAKES_FAILED
+                                        : outcome == HANDSHAKE_TIMED_OUT ? ZONE_HANDSHAKES_TIMED_OUT
+                                                                         : ZONE_HANDSHAKES);
+    if (outcome == HANDSHAKE_RESUMED)
+        status_zone_count_handshake(server, ZONE_RESUMED);
 }
 
 struct tls_totals tls_totals(void)
@@ -21,7 +30,7 @@ struct tls_totals tls_totals(void)
         uint64_t resumed = per_loop[i].counts[HANDSHAKE_RESUMED];
         totals.handshakes += per_loop[i].counts[HANDSHAKE_FULL] + resumed;
         totals.resumed += resumed;
-        totals.failed += per_loop[i].counts[HANDSHAKE_FAILED];
+        totals.failed += per_loop[i].counts[HANDSHAKE_FAILED] + per_loop[i].counts[HANDSHAKE_TIMED_OUT];
     }
     return totals;
 }
@@ -129,7 +138,8 @@ static bool is_only_unknown_authority(long verdict)
 
 static bool is_misdirected(const struct secure_client *secure, const struct context *ctx)
 {
-    const struct binding *binding = secure->server_name.ptr ? client_binding(ctx->client) : NULL;
+    const struct binding *binding =
+        secure->server_name.ptr && ctx->client->listener ? client_binding(ctx->client) : NULL;
     /* The binding is the current cycle's, and the request may be older. */
     if (binding && secure_named_server(secure, binding, NULL)->identity != ctx->server->identity)
         return true;

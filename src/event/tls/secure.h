@@ -65,8 +65,8 @@ const char *secure_failure(const struct secure_client *secure);
 /* Frees what the functions above keep. */
 void secure_clear(struct secure_client *secure);
 
-/* Counts a handshake for tls_totals(). */
-enum secure_outcome { HANDSHAKE_FULL, HANDSHAKE_RESUMED, HANDSHAKE_FAILED, HANDSHAKE_OUTCOMES };
-void secure_count(enum secure_outcome outcome);
+/* Counts a handshake for tls_totals(), and in the server's status zone. */
+enum secure_outcome { HANDSHAKE_FULL, HANDSHAKE_RESUMED, HANDSHAKE_FAILED, HANDSHAKE_TIMED_OUT, HANDSHAKE_OUTCOMES };
+void secure_count(const struct scope *server, enum secure_outcome outcome);
 
 extern const struct variable secure_variables[];

@@ -1,5 +1,6 @@
 /* The life of a cache's run-time state, and its counters. */
 #include "http/cache/zone.h"
+#include "core/counter.h"
 #include "core/log.h"
 #include "http/cache/index.h"
 #include "http/cache/keeper.h"
@@ -64,20 +65,14 @@ void zone_start(const struct cache *cache)
     zone->most_memory = (uint64_t)cache->limits.memory;
 }
 
-/* Only one thread writes a counter, so this needs no locked instruction. */
-static void add(_Atomic uint64_t *counter, uint64_t amount)
-{
-    atomic_store_explicit(counter, atomic_load_explicit(counter, memory_order_relaxed) + amount, memory_order_relaxed);
-}
-
 void zone_count(struct cache_zone *zone, enum cache_status status, enum cache_counter counter, uint64_t bytes)
 {
     struct cache_counters *counters = zone->counters[thread_loop_index];
 
     if (!counters)
         zone->counters[thread_loop_index] = counters = memory_aligned(sizeof *counters);
-    add(&counters->values[status][counter], 1);
-    add(&counters->values[status][counter + 1], bytes);
+    counter_add(&counters->values[status][counter], 1);
+    counter_add(&counters->values[status][counter + 1], bytes);
 }
 
 struct cache_totals cache_totals(const struct cache *cache)

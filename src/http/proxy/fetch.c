@@ -147,7 +147,7 @@ bool fetch_retries_status(struct fetch *f, unsigned status)
     return true;
 }
 
-static unsigned prepare_request(struct fetch *f)
+unsigned fetch_prepare_request(struct fetch *f)
 {
     struct http_request *r = f->r;
     struct request_head *request = &f->request;
@@ -231,7 +231,7 @@ static void open_exchange(struct fetch *f)
 {
     struct context *ctx = &f->r->ctx;
     struct exchange *x = POOL_NEW(ctx->pool, struct exchange);
-    unsigned status = f->conf->request_dynamic ? prepare_request(f) : 0;
+    unsigned status = f->conf->request_dynamic ? fetch_prepare_request(f) : 0;
 
     x->fetch = f;
     x->ctx = ctx;
@@ -272,7 +272,7 @@ static void on_peer(struct attempt *attempt, enum attempt_result result)
 static void begin_admitted(struct fetch *f)
 {
     struct http_request *r = f->r;
-    unsigned status = prepare_request(f);
+    unsigned status = fetch_prepare_request(f);
 
     if (status) {
         give_up(f, TRY_PASSED_ON, status, 0);
@@ -335,10 +335,16 @@ enum http_version fetch_response_version(const struct fetch *f)
     return f->active_protocol != &serial_protocol ? HTTP_2 : f->exchange->is_http_10 ? HTTP_10 : HTTP_11;
 }
 
-void fetch_describe(const struct fetch *f, struct log_details *details)
+const char *fetch_scheme(enum backend_kind kind, bool tls)
 {
     static const char *const schemes[BACKEND_KINDS][2] = {
         {"http", "https"}, {"grpc", "grpcs"}, {"uwsgi", "suwsgi"}, {"fastcgi"}, {"scgi"}, {"memcached"}, {"tunnel"}};
+
+    return schemes[kind][tls];
+}
+
+void fetch_describe(const struct fetch *f, struct log_details *details)
+{
     char buffer[1024];
     struct text url = TEXT_ON(buffer, NULL);
 
@@ -346,7 +352,7 @@ void fetch_describe(const struct fetch *f, struct log_details *details)
         return;
     struct str peer = f->attempt.try->name;
 
-    text_printf(&url, "%s://%.*s%s", schemes[f->gateway->kind][f->uses_tls], STR_ARG(peer),
+    text_printf(&url, "%s://%.*s%s", fetch_scheme(f->gateway->kind, f->uses_tls), STR_ARG(peer),
                 str_starts(peer, STR("unix:")) ? ":" : "");
     if (f->gateway->kind == BACKEND_PROXY)
         text_add(&url, f->request.target);

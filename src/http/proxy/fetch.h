@@ -217,6 +217,11 @@ enum http_version fetch_response_version(const struct fetch *f);
 /* Adds the backend's URL to an error log line. */
 void fetch_describe(const struct fetch *f, struct log_details *details);
 
+/* As a URL in the log has it, such as "https" or "fastcgi". */
+const char *fetch_scheme(enum backend_kind kind, bool tls);
+/* Fills f->request and f->body, as fetch_start() does. Returns 0 or a status. */
+unsigned fetch_prepare_request(struct fetch *f);
+
 /* For `prepare`. */
 void fetch_replace_body(struct fetch *f, struct str body);
 
