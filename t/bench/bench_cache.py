@@ -80,8 +80,10 @@ def bench_crash(bench: Bench) -> None:
     def fill_until_killed(prefix: str, asked: list[str], busy: threading.Event) -> None:
         with contextlib.suppress(ConnectionError), connect(server.port) as client:
             for number in range(1000):
-                asked.append(f"{prefix}/{number}")
-                assert client.get(asked[-1]).body == body_of(asked[-1])
+                path = f"{prefix}/{number}"
+                asked.append(path)
+                response = client.get(path)
+                assert response.body == body_of(path), f"{path} is wrong: {response.status}"
                 busy.set()
 
     checked = refetched = 0
