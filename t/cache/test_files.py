@@ -109,12 +109,23 @@ def test_max_size_evicts_the_least_recently_used_even_of_an_earlier_run(cached, 
 
 
 @pytest.mark.any_engine
-@pytest.mark.parametrize("limit", ["inactive=1s", "min_free=1000000g"])
-def test_inactive_and_min_free_evict(cached, origin, limit):
+@pytest.mark.parametrize("limit", ["inactive=1s", "min_free=1000000g", "max_size=0 inactive=1y"])
+def test_each_limit_evicts(cached, origin, limit):
     server = cached(origin(counts()), path=limit)
     server.get("/")
     wait_files(server, 0)
     wait_until(lambda: seen(server.get("/")) == ("MISS", "2"), "a miss")
+
+
+def test_an_endless_body_is_dropped_when_nobody_reads_it(cached, origin):
+    def never_ends(request):
+        request.send("HTTP/1.1 200 OK\r\nX-Accel-Expires: 60\r\n\r\n")
+        for _ in range(200):
+            request.send(bytes(LARGE))
+
+    backend = origin(never_ends)
+    assert cached(backend, path="max_size=1m").head("/").status == 200
+    wait_until(lambda: not backend.open_connections, "weir to hang up")
 
 
 @pytest.mark.any_engine

@@ -24,7 +24,8 @@ struct cache_pace {
 /* Times are in milliseconds. */
 struct cache_limits {
     int64_t keys_size, memory, inactive;
-    int64_t max_size, min_free; /* 0 for none */
+    int64_t max_size; /* INT64_MAX for none */
+    int64_t min_free;
     struct cache_pace manager, loader, purger;
     bool purges_eagerly;
 };

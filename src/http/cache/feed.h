@@ -83,8 +83,7 @@ void feed_mark_saving(struct cache_feed *feed);
 
 enum feed_demand { DEMAND_NONE, DEMAND_LATER, DEMAND_MORE };
 
-/* For a body that is held in memory: whether anybody reads it, and is ready for more. After DEMAND_LATER, the
- * bell rings. */
+/* Whether anybody reads the body, and is ready for more. After DEMAND_LATER, the bell rings. */
 enum feed_demand feed_demand(struct cache_feed *feed);
 void feed_end(struct cache_feed *feed, enum feed_outcome outcome);
 

@@ -137,12 +137,18 @@ static void save(struct cache_fill *fill, struct cache_body body, const struct b
 static void pace(struct cache_bell *bell)
 {
     struct cache_fill *fill = CONTAINER_OF(bell, struct cache_fill, feed.bell);
-    enum feed_demand demand = feed_demand(&fill->feed);
+    enum feed_demand demand = fill->is_unsaved ? feed_demand(&fill->feed) : DEMAND_MORE;
 
     if (demand == DEMAND_NONE)
         give_up(fill);
     else
         fetch_pause(fill->query->f, demand == DEMAND_LATER);
+}
+
+/* Nobody reads it, and it would be evicted at once. This also ends a body that has no end. */
+static bool is_in_vain(struct cache_fill *fill)
+{
+    return fill->spool.len > (uint64_t)fill->query->cache->limits.max_size && feed_demand(&fill->feed) == DEMAND_NONE;
 }
 
 static void on_body(struct fetch *f, struct chain *body, bool last)
@@ -170,6 +176,8 @@ static void on_body(struct fetch *f, struct chain *body, bool last)
             pace(&fill->feed.bell);
     } else if (last) {
         save(fill, spool_body(&fill->spool), fill->spool.file);
+    } else if (is_in_vain(fill)) {
+        give_up(fill);
     } else {
         feed_spooled(fill);
     }
@@ -366,6 +374,9 @@ enum feed_claim cache_fill(struct cache_query *q, struct feed_terms terms)
 
     if (claim != FEED_STARTED)
         return claim;
+    /* A purge since the lookup may have been of this key, whose variants must stay out of reach. */
+    if (q->purge_count != q->cache->zone->purge_count)
+        q->family = 0;
     q->fill = fill;
     fill->query = q;
     fill->zone = q->cache->zone;

@@ -176,7 +176,7 @@ static int64_t manage(struct chore *chore)
     begin_slice(chore, &limits->manager);
     do {
         /* An eighth of the index is kept free for loops, which cannot evict. */
-        bool is_full = freed < lacking || (limits->max_size && zone->disk_size > (uint64_t)limits->max_size) ||
+        bool is_full = freed < lacking || zone->disk_size > (uint64_t)limits->max_size ||
                        zone->node_count > zone->most_nodes - zone->most_nodes / 8;
 
         if (!disk_evict(zone, is_full ? UINT64_MAX : idle_since, &freed))

@@ -10,6 +10,7 @@
 
 static const struct cache_limits defaults = {
     .memory = (int64_t)64 * 1024 * 1024,
+    .max_size = INT64_MAX,
     .inactive = (int64_t)10 * 60 * 1000,
     .manager = {100, 200, 50},
     .loader = {100, 200, 50},
@@ -41,6 +42,14 @@ static int64_t parse_count(struct str text)
     return count ? count : -1;
 }
 
+/* Months and years are units only of times in seconds. */
+static int64_t parse_long_time(struct str text)
+{
+    int64_t seconds = conf_parse_seconds(text);
+
+    return MIN(seconds, INT64_MAX / 2000) * 1000;
+}
+
 static int64_t parse_memory(struct str text)
 {
     return str_is(text, "off") ? 0 : conf_parse_size(text);
@@ -53,7 +62,7 @@ static bool set_limit(struct conf *cf, struct cache_limits *limits, struct str a
         int64_t *value;
         int64_t (*parse)(struct str text);
     } parameters[] = {
-        {"inactive", &limits->inactive, conf_parse_msec},
+        {"inactive", &limits->inactive, parse_long_time},
         {"max_size", &limits->max_size, conf_parse_size},
         {"min_free", &limits->min_free, conf_parse_size},
         {"memory", &limits->memory, parse_memory},
