@@ -116,15 +116,10 @@ static void on_handshake_failed(struct conn *conn, int error)
     stream_abort(s, 500);
 }
 
-static void on_handshake_timeout(struct conn *conn)
-{
-    on_handshake_failed(conn, ETIMEDOUT);
-}
-
 static void admit(struct stream_session *s)
 {
     static const struct conn_handler handshake = {take_nothing, on_handshake_failed, .on_ready = on_handshake_done,
-                                                  .on_timeout = on_handshake_timeout};
+                                                  .on_timeout = on_client_silent};
 
     if (!stream_check(s))
         return;
