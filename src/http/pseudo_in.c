@@ -146,8 +146,10 @@ static void apply_pseudo_headers(struct pseudo_request *p, struct http_request *
         p->status = http_request_authority(r, p->authority);
     if (!p->status && p->path.ptr)
         p->status = http_request_target(r, p->path);
-    else if (!p->status)
+    else if (!p->status && r->port.len)
         r->in.target = STR("");
+    else
+        refuse(p, r, "client sent CONNECT method without a port");
 }
 
 static struct field copy_field(struct pool *pool, enum field_id id, struct str name, struct str value)

@@ -8,7 +8,8 @@
  * head_bytes_sent and ctx.bytes_received, and keeps client_body_timeout and send_timeout. */
 struct http_transport {
     void (*send_interim)(struct http_request *r, unsigned status, const struct fields *fields);
-    /* r->out is complete. With r->header_only, send_body() follows at once with nothing but `last`. */
+    /* r->out is complete. With r->header_only, send_body() follows at once with nothing but `last`.
+     * The fields may be read after the request has ended, so their strings must last as long as its pool. */
     void (*send_head)(struct http_request *r);
     /* Takes all of `body`, which may hold files. With `last`, r->trailers is final. The transport calls
      * http_drained() as output goes, and at least once after `last`, when backlog() is 0. */

@@ -3,8 +3,8 @@
 import h2.connection
 import pytest
 from harness import hangs
-from harness.http2 import (CONTINUATION, DATA, END_HEADERS, END_STREAM, ENHANCE_YOUR_CALM, HEADERS, PING, PRIORITY,
-                           PROTOCOL_ERROR, REFUSED_STREAM,  SETTINGS, WINDOW_UPDATE, frame,
+from harness.http2 import (CANCEL, CONTINUATION, DATA, END_HEADERS, END_STREAM, ENHANCE_YOUR_CALM, HEADERS, PING,
+                           PRIORITY, PROTOCOL_ERROR, REFUSED_STREAM, RST_STREAM, SETTINGS, WINDOW_UPDATE, frame,
                            request_fields, words)
 
 pytestmark = [pytest.mark.modules("http_v2", "http_rewrite")]
@@ -18,7 +18,7 @@ MALFORMED = [
     *(request_fields(pseudo=pseudo) for pseudo in [
         {":path": None}, {":method": None}, {":scheme": None}, {":authority": None}, {":path": "relative"},
         {":path": "/a HTTP/1.1"}, {":method": "GET /evil"}, {":scheme": "http://evil/"}, {":authority": "a/b"},
-        {":protocol": "websocket"}]),
+        {":protocol": "websocket"}, {":method": "CONNECT", ":scheme": None, ":path": None}]),
     [("x", "first")] + request_fields(),
 ]
 
@@ -129,6 +129,8 @@ def test_ordinary_use_is_no_flood(site):
                                         frame(PING, payload=bytes(8)) + frame(WINDOW_UPDATE, payload=words(2))
                                         for stream in streams))
         assert all(client.finish(stream).text == "ok" for stream in streams)
+        client.connection.send(b"".join(frame(RST_STREAM, 0, stream.id, words(CANCEL)) for stream in streams))
+
 
 
 @pytest.mark.any_engine

@@ -294,7 +294,9 @@ static void on_end(struct conn *conn, int error)
     if (h2_session_has_failed(&backend->session))
         return;
     for (struct exchange *x; (x = take_exchange(backend));) {
-        if (error || conn_failure(conn))
+        if (backend->has_settings && !((const struct h2_exchange *)x->state)->stream.head_sent)
+            exchange_fail(x, FAILURE_REFUSED, error, "upstream closed connection before the request was sent");
+        else if (error || conn_failure(conn))
             exchange_conn_failed(x, conn, error);
         else
             exchange_fail(x, FAILURE_ERROR, 0, "upstream prematurely closed connection");

@@ -162,8 +162,8 @@ static size_t take_frame(struct h2_session *session, struct str data)
         session->frame_left = H2_FRAME_HEAD_SIZE + head.length;
         taken = take_rest_of_frame(session, data);
     }
-    /* DATA may still be on its way to a stream that weir has reset; only small frames of it are suspect. */
-    bool is_bulk = head.type == NGHTTP2_DATA && head.length >= 256;
+    /* DATA may still be on its way to a stream that weir has reset; only a client's small frames are suspect. */
+    bool is_bulk = head.type == NGHTTP2_DATA && head.length >= (session->role->is_server ? 256 : 1);
     if (taken && !is_bulk && !budget_spend(&session->chores))
         h2_session_fail(session, NGHTTP2_ENHANCE_YOUR_CALM, "sent too many control frames: http2 flood detected");
     return taken;

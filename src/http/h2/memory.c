@@ -61,6 +61,8 @@ nghttp2_mem h2_memory = {.malloc = take, .free = give, .calloc = take_zeroed, .r
 
 void h2_memory_thread_end(void)
 {
-    for (size_t i = 0; i < CLASS_COUNT; i++)
+    for (size_t i = 0; i < CLASS_COUNT; i++) {
         free_list_clear(&classes[i]);
+        classes[i] = (struct free_list){.size = (i + 1) * CLASS_STEP};
+    }
 }

@@ -5,5 +5,5 @@
 
 extern nghttp2_mem h2_memory;
 
-/* Frees what this thread keeps for reuse. */
+/* Frees what this thread keeps for reuse, and keeps nothing from now on. */
 void h2_memory_thread_end(void);

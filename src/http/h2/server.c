@@ -189,6 +189,13 @@ static void wait_for(struct h2_server *server, enum h2_wait wait, uint64_t ms)
     server->wait = wait;
 }
 
+/* An idle client may be closed at any time, so its last response must have left. */
+static void note_idleness(struct h2_server *server)
+{
+    if (server->wait == WAIT_IDLE && !server->client->is_idle && !conn_backlog(server->session.conn))
+        client_set_idle(server->client, true);
+}
+
 static void after_frames(struct h2_session *session)
 {
     struct h2_server *server = h2_server_of(session);
@@ -203,8 +210,8 @@ static void after_frames(struct h2_session *session)
     } else if (!session->stream_count) {
         bool has_begun = server->client->requests || server->block_is_late;
         wait_for(server, WAIT_IDLE, has_begun ? server->idle_timeout : server->header_timeout);
-        if (!server->client->is_idle)
-            client_set_idle(server->client, true);
+        note_idleness(server);
+
     } else {
         server->wait = WAIT_NOTHING;
         timer_mute(&session->conn->timer);
@@ -271,7 +278,9 @@ static void on_end(struct conn *conn, int error)
 
 static void on_drain(struct conn *conn)
 {
-    h2_session_drained(&((struct h2_server *)conn->owner)->session);
+    struct h2_server *server = conn->owner;
+    h2_session_drained(&server->session);
+    note_idleness(server);
 }
 
 static void on_timeout(struct conn *conn)

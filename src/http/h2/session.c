@@ -13,7 +13,10 @@ enum { CHORE_BURST = 1000, CHORES_PER_SECOND = 100 };
 /* weir's own limits bound header blocks in both directions. */
 #define LARGEST_BLOCK ((size_t)16 * 1024 * 1024)
 
-/* Distributions added this to some releases that came before it, so the version number does not tell. */
+/* Limits of nghttp2's that weir's own replace. Distributions added them to older releases, so the version number does
+ * not tell whether they are there. */
+static void lift_reset_limit(nghttp2_option *option, uint64_t burst, uint64_t rate)
+    __attribute__((weakref("nghttp2_option_set_stream_reset_rate_limit")));
 static void lift_continuation_limit(nghttp2_option *option, size_t count)
     __attribute__((weakref("nghttp2_option_set_max_continuations")));
 
@@ -72,6 +75,8 @@ static nghttp2_session *create_library_session(struct h2_session *session, const
     nghttp2_option_set_no_closed_streams(option, 1);
     nghttp2_option_set_max_send_header_block_length(option, LARGEST_BLOCK);
     nghttp2_option_set_max_deflate_dynamic_table_size(option, tuning->table_size.encoder);
+    if (lift_reset_limit)
+        lift_reset_limit(option, UINT32_MAX, UINT32_MAX);
     if (lift_continuation_limit)
         lift_continuation_limit(option, LARGEST_BLOCK / H2_FRAME_SIZE);
 
