@@ -31,21 +31,21 @@ bool pseudo_name_is_valid(struct str name)
     return !bad;
 }
 
-/* Whether any byte of `word` is CR or below. */
-static bool has_low_byte(uint64_t word)
+/* Whether any of the eight bytes is CR or below. */
+static bool has_low_byte(const char *bytes)
 {
     const uint64_t ones = UINT64_MAX / 0xff;
+    uint64_t word;
+    memcpy(&word, bytes, sizeof(word));
     return (word - ones * ('\r' + 1)) & ~word & ones * 0x80;
 }
 
 bool pseudo_value_is_valid(struct str value)
 {
+    const size_t step = sizeof(uint64_t);
     size_t i = 0;
-    for (uint64_t word; i + sizeof(word) <= value.len; i += sizeof(word)) {
-        memcpy(&word, value.ptr + i, sizeof(word));
-        if (has_low_byte(word))
-            break;
-    }
+    while (value.len >= step && i < value.len && !has_low_byte(value.ptr + MIN(i, value.len - step)))
+        i += step;
     for (; i < value.len; i++)
         if (value.ptr[i] == '\0' || value.ptr[i] == '\r' || value.ptr[i] == '\n')
             return false;
@@ -72,7 +72,6 @@ static bool scheme_is_valid(struct str scheme)
 
 static bool path_is_valid(struct str path)
 {
-
     return str_starts(path, STR("/"));
 }
 

@@ -3,9 +3,10 @@
 import os
 
 import pytest
-from harness import Closed, run, wait_until
-from harness.http2 import (CANCEL, CONNECT_PROTOCOL, END_HEADERS, GOAWAY, INTERNAL_ERROR, MAX_STREAMS, NO_ERROR, PING,
-                           PUSH_PROMISE, REFUSED_STREAM, WINDOW, request_fields, words)
+from harness import Closed, run
+from harness.http2 import (CANCEL, CONNECT_PROTOCOL, DATA, END_HEADERS, END_STREAM, GOAWAY, INTERNAL_ERROR,
+                           MAX_STREAMS, NO_ERROR, PUSH_PROMISE, REFUSED_STREAM, SETTINGS, WINDOW, frame, request_fields,
+                           words)
 
 pytestmark = [pytest.mark.modules("http_v2")]
 
@@ -179,10 +180,11 @@ def test_a_silent_connection_gets_no_more_requests(proxy):
     silent = backend.accept()
     silent.request()
     silent.sync()
+    silent.acknowledges = False
     abandoned = client.begin("/abandoned")
     request = silent.request()
     client.reset(abandoned)
-    silent.until(lambda: request.reset == CANCEL and any(f.type == PING and not f.flags for f in silent.frames))
+    silent.until(lambda: request.reset == CANCEL and silent.frames.count((SETTINGS, 0, 0, b"")))
     client.begin("/next")
     assert backend.accept().request().headers[":path"] == "/next"
 
@@ -214,15 +216,39 @@ def test_a_body_of_the_wrong_length_is_not_passed_off_as_whole(proxy, length):
     peer = backend.accept()
     request = peer.request()
     peer.send_fields(request, {":status": "200", "content-length": length})
-    peer.send_data(request, "1234")
-    peer.send_data(request, "5", end=True)
+    peer.connection.send(frame(DATA, 0, request.id, b"1234") + frame(DATA, END_STREAM, request.id, b"5"))
     with pytest.raises(ConnectionError):
         client.response()
 
 
 @pytest.mark.any_engine
+def test_a_whole_body_does_not_wait_for_the_end_of_its_stream(proxy):
+    server, backend = proxy()
+    client = ask(server)
+    peer = backend.accept()
+    request = peer.request()
+    peer.send_fields(request, {":status": "200", "content-length": "4"})
+    peer.send_data(request, "1234")
+    assert client.response().text == "1234"
+
+
+@pytest.mark.any_engine
+@pytest.mark.modules("ssl")
+def test_cipher_block_list(site, h2_backend, certs):
+    backend = h2_backend(tls=certs.server(alpn=["h2"]))
+    server = site(f"""location / {{
+        proxy_pass https://{backend}; proxy_http_version 2; proxy_http2_cipher_block_list on;
+        proxy_ssl_protocols TLSv1.2; proxy_ssl_ciphers ECDHE-ECDSA-AES128-SHA256; }}""")
+    assert server.get("/").status == 502
+    assert "cipher that HTTP/2 forbids" in server.log
+
+
+@pytest.mark.any_engine
 def test_an_http1_backend_is_named_as_such(site, origin):
-    backend = origin.tcp(lambda connection: (connection.send("HTTP/1.1 400 Bad Request\r\n\r\n"), connection.read_all()))
+    def refuse(connection):
+        connection.send("HTTP/1.1 400 Bad Request\r\n\r\n")
+        connection.read_all()
+    backend = origin.tcp(refuse)
     server = site(f"location / {{ proxy_pass http://{backend}; proxy_http_version 2; }}")
     assert server.get("/").status == 502
     assert "does not speak HTTP/2" in server.log
@@ -257,4 +283,4 @@ def test_an_upgrade_becomes_an_extended_connect(proxy):
     peer.until(lambda: request.body == b"ping")
     peer.send_data(request, "pong", end=True)
     assert client.read_all() == b"pong"
-    wait_until(lambda: peer.sync() or request.reset is not None, "the stream's end")
+    peer.until(lambda: request.reset == NO_ERROR)

@@ -11,7 +11,8 @@ pytestmark = [pytest.mark.modules("http_v2", "http_rewrite")]
 
 MALFORMED = [
     *(request_fields(headers=[field]) for field in [
-        ("x", "a\r\nevil: 1"), ("x", "a\nb"), ("x", "12345678a\0b"), ("X", "upper"), ("a b", "1"), ("a:b", "1"),
+        ("x", "a\r\nevil: 1"), ("x", "a\nb"), ("x", "12345678a\0b"), ("x", "\t2345678\r9"),
+        ("X", "upper"), ("a b", "1"), ("a:b", "1"),
         ("", "1"), ("connection", "close"), ("transfer-encoding", "chunked"), ("upgrade", "h2c"), ("te", "gzip"),
         ("keep-alive", "1"), ("host", "elsewhere"), ("content-length", "5"), ("content-length", "-1"),
         (":path", "/again"), (":status", "200")]),
@@ -66,6 +67,15 @@ def test_streams_beyond_the_limit_are_refused(site, origin):
     assert [stream.reset for stream in streams] == [None, None, REFUSED_STREAM]
 
 
+@pytest.mark.any_engine
+def test_trailers_of_a_refused_stream_are_no_error(site):
+    client = site("http2_body_preread_size 1k; return 200;").client(acknowledges=False)
+    stream = client.new_stream()
+    client.connection.send(client.encode(stream.id, request_fields()) + client.encode(stream.id, {"x": "1"}, end=True))
+    assert client.finish(stream).reset == REFUSED_STREAM
+    assert client.get().status == 200
+
+
 def resets(_):
     peer = h2.connection.H2Connection()
     for number in range(1, 1000, 2):
@@ -80,14 +90,14 @@ def opened(client):
 
 FLOODS = {
     "resets": resets,
-    
+
     "pings": lambda _: frame(PING, payload=bytes(8)) * 5000,
     "settings": lambda _: frame(SETTINGS) * 5000,
     "priorities": lambda _: frame(PRIORITY, 0, 1, bytes(5)) * 5000,
     "window updates": lambda _: frame(WINDOW_UPDATE, payload=words(1)) * 5000,
     "unknown frames": lambda _: frame(0x77) * 5000,
     "empty data": lambda client: opened(client) + frame(DATA, 0, 1) * 5000,
-    
+
     "empty continuations": lambda _: frame(HEADERS, 0, 1, b"\x82") + frame(CONTINUATION, 0, 1) * 5000,
     "endless block": lambda _: frame(HEADERS, 0, 1, b"\x82") + frame(CONTINUATION, 0, 1, b"\x90" * 16000) * 8,
     "long field": lambda client: client.encode(1, request_fields(headers={"x": "~" * 9000})),
@@ -130,7 +140,6 @@ def test_ordinary_use_is_no_flood(site):
                                         for stream in streams))
         assert all(client.finish(stream).text == "ok" for stream in streams)
         client.connection.send(b"".join(frame(RST_STREAM, 0, stream.id, words(CANCEL)) for stream in streams))
-
 
 
 @pytest.mark.any_engine

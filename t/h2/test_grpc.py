@@ -62,7 +62,8 @@ def open_channel(server):
 
 @pytest.fixture
 def server(site, service):
-    return site(f"client_max_body_size 0; location / {{ grpc_pass 127.0.0.1:{service.port}; grpc_set_header X-Added 1; }}")
+    return site(f"""client_max_body_size 0; grpc_set_header X-Added 1;
+                    location / {{ grpc_pass 127.0.0.1:{service.port}; }}""")
 
 
 @pytest.fixture

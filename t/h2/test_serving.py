@@ -242,7 +242,7 @@ def test_trace_shows_heads_and_frames_as_text(site):
 def test_a_whole_byte_of_huffman_padding_is_tolerated(site):
     client = site("return 200 $http_host;").client()
     localhost = bytes.fromhex("a0e41d139d09")
-    
+
     def ask(padding):
         stream = client.new_stream()
         block = b"\x82\x86\x84\x01" + bytes([0x80 + len(localhost + padding)]) + localhost + padding
@@ -251,7 +251,6 @@ def test_a_whole_byte_of_huffman_padding_is_tolerated(site):
     assert client.finish(ask(b"\xff")).text == "localhost"
     ask(b"\xff\xff")
     assert client.wait_goaway() == COMPRESSION_ERROR
-
 
 
 @pytest.mark.any_engine

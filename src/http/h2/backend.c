@@ -91,7 +91,8 @@ void h2_backend_leave(struct h2_exchange *e)
         return;
     if (e->x->closed && backend->inputs == e->inputs_before && !backend->in_doubt) {
         backend->in_doubt = true;
-        nghttp2_submit_ping(backend->session.lib, NGHTTP2_FLAG_NONE, NULL);
+        /* Any answer will do, and gRPC servers hang up on repeated PINGs. */
+        nghttp2_submit_settings(backend->session.lib, NGHTTP2_FLAG_NONE, NULL, 0);
     }
     stop_waiting(e);
     h2_stream_detach(&e->stream);

@@ -27,7 +27,7 @@ struct h2_backend {
     uint64_t uses;     /* exchanges ever given to it */
     uint64_t inputs;   /* how often it has had something to read */
     bool ready, has_settings, has_sent;
-    bool in_doubt; /* it has been silent throughout an exchange, and a PING is out */
+    bool in_doubt; /* it has been silent throughout an exchange, and has yet to answer an empty SETTINGS */
 };
 
 /* It lives in the request's pool. */

@@ -103,11 +103,11 @@ void h2_exchange_on_bytes(struct h2_stream *stream, struct str bytes)
         }
         e->expected -= (int64_t)bytes.len;
     }
-    /* The last bytes wait for the end of the stream, or a client could take a broken response for a whole one. */
+    /* The last bytes wait for the rest of this input, which may show that the length was false. */
     if (e->paused || e->in.len || !e->expected) {
         chain_copy(&e->in, bytes);
         if (!e->expected)
-            h2_stream_consume(stream, e->in.len);
+            loop_defer(&e->deliver);
 
         exchange_progress(e->x);
     } else {
@@ -209,7 +209,7 @@ static void pause_body(struct exchange *x, bool paused)
 {
     struct h2_exchange *e = x->state;
     e->paused = paused;
-    if (!paused && (e->complete || (e->in.len && e->expected)))
+    if (!paused && (e->complete || e->in.len))
         loop_defer(&e->deliver);
 }
 

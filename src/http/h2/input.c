@@ -57,7 +57,7 @@ static int on_invalid_frame(nghttp2_session *lib, const nghttp2_frame *frame, in
 {
     struct h2_session *session = owner;
     if (session->role->on_invalid)
-        session->role->on_invalid(session);
+        session->role->on_invalid(session, frame->hd.stream_id);
     return 0;
 }
 

@@ -134,6 +134,8 @@ static struct h2_stream *on_block(struct h2_session *session, struct h2_stream *
     uint32_t refusal = reason_to_refuse(server, frame, is_late);
     server->last_id = frame->hd.stream_id;
     if (refusal) {
+        server->last_reset_id = server->last_id;
+
         nghttp2_submit_rst_stream(session->lib, NGHTTP2_FLAG_NONE, frame->hd.stream_id, refusal);
         if (!server->leaving)
             h2_server_charge_reset(server);
@@ -177,9 +179,11 @@ static void on_unsent(struct h2_session *session, const nghttp2_frame *frame)
         h2_server_of(session)->pushes--;
 }
 
-static void on_invalid(struct h2_session *session)
+static void on_invalid(struct h2_session *session, int32_t id)
 {
-    h2_server_charge_reset(h2_server_of(session));
+    struct h2_server *server = h2_server_of(session);
+    server->last_reset_id = MAX(server->last_reset_id, id);
+    h2_server_charge_reset(server);
 }
 
 static void wait_for(struct h2_server *server, enum h2_wait wait, uint64_t ms)
@@ -211,7 +215,6 @@ static void after_frames(struct h2_session *session)
         bool has_begun = server->client->requests || server->block_is_late;
         wait_for(server, WAIT_IDLE, has_begun ? server->idle_timeout : server->header_timeout);
         note_idleness(server);
-
     } else {
         server->wait = WAIT_NOTHING;
         timer_mute(&session->conn->timer);

@@ -49,7 +49,7 @@ struct h2_role {
     void (*on_sent)(struct h2_session *session, struct h2_stream *stream, const nghttp2_frame *frame);
     /* Optional: a frame will never be sent; a received one has broken its stream. */
     void (*on_unsent)(struct h2_session *session, const nghttp2_frame *frame);
-    void (*on_invalid)(struct h2_session *session);
+    void (*on_invalid)(struct h2_session *session, int32_t id);
     /* The stream is over for nghttp2. The role detaches it. */
     void (*on_closed)(struct h2_stream *stream, uint32_t code);
     /* After the turn's frames: for each stream that sent some or had h2_stream_wake(), then for the session. */

@@ -166,7 +166,6 @@ void h2_request_on_news(struct h2_stream *stream)
     } else if (request->is_pushed && !request->message.started) {
         h2_request_start(request, true);
     } else {
-
         http_body_arrived(r, STR_NULL);
         http_drained(r);
     }
