@@ -2,9 +2,10 @@
 
 import re
 
+import hpack
 import pytest
 
-from harness import replies
+from harness import replies, wait_until
 
 pytestmark = [pytest.mark.any_engine]
 
@@ -90,3 +91,46 @@ def test_a_server_line_overrides_the_location(proxy, origin, certs):
 def test_a_server_line_chooses_the_protocol(weir, proxy):
     backend = weir("server { listen @port; http2 on; return 200 '$server_protocol '; }")
     assert proxy(f"server {backend} proto=h2; server {backend};").order(2) == "HTTP/2.0 HTTP/1.1 "
+
+
+@pytest.mark.modules("ssl")
+def test_a_variable_may_name_a_group_with_a_tls_server(weir, origin, certs):
+    server = weir(f"""
+        server {{ listen @port; location / {{ proxy_pass http://$arg_to; }} }}
+        upstream app {{ server {origin(replies("a"), tls=certs.server(certs()))} tls; }}""")
+    assert server.get("/?to=app").text == "a"
+
+
+@pytest.mark.modules("ssl")
+def test_each_try_sends_its_own_servers_name(weir, origin, certs, dns):
+    sent = []
+    context = certs.server(certs())
+    context.sni_callback = lambda socket, name, context: sent.append(name)
+    a, b = origin(replies(status=503), tls=context), origin(replies("b"), tls=context)
+    server = weir(f"""
+        resolver {dns("a.test. 60 A 127.0.0.1")};
+        upstream app {{ server a.test:{a.port} resolve max_fails=0; server localhost:{b.port} backup; keepalive 0; }}
+        server {{ listen @port; location / {{
+            proxy_pass https://app; proxy_next_upstream error http_503;
+            proxy_ssl_server_name on; proxy_ssl_name $upstream_last_server_name; }} }}""")
+    wait_until(lambda: server.get("/").text == "b" and a.requests, "a try at each")
+    assert sent[-2:] == ["a.test", "localhost"]
+
+
+@pytest.mark.modules("http_v2")
+def test_upgrade_scheme_tells_an_http2_peer_of_https(proxy, origin):
+    schemes = []
+
+    def note_scheme(connection):
+        connection.read(24)
+        connection.send(bytes([0, 0, 0, 4, 0, 0, 0, 0, 0]))
+        while True:
+            head = connection.read(9)
+            payload = connection.read(int.from_bytes(head[:3], "big"))
+            if head[3] == 1:
+                return schemes.append(dict(hpack.Decoder().decode(payload))[":scheme"])
+
+    a, b = origin.tcp(note_scheme), origin.tcp(note_scheme)
+    server = proxy(f"server {a} proto=h2 upgrade_scheme; server {b} proto=h2;")
+    assert server.get("/").status == 502
+    assert schemes == ["https", "http"]

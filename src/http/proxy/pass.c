@@ -3,6 +3,7 @@
 #include "http/core.h"
 #include "http/forward/forward.h"
 #include "http/proxy/relay.h"
+#include "upstream/group.h"
 
 struct pass_conf {
     const struct gateway *gateway;
@@ -98,12 +99,22 @@ bool pass_of_location(const struct scope *scope, const struct gateway **gateway,
     return http_core_conf(scope)->handler == handle;
 }
 
-static bool may_use_tls(const struct gateway *gateway, const struct pass *pass)
+static bool any_group_uses_tls(const struct cycle *cycle)
+{
+    ARRAY_FOR(group, upstream_groups(cycle, REALM_HTTP)) {
+        if (upstream_uses_tls(*group))
+            return true;
+    }
+    return false;
+}
+
+static bool may_use_tls(const struct cycle *cycle, const struct gateway *gateway, const struct pass *pass)
 {
     if (gateway->kind > BACKEND_UWSGI)
         return false;
     if (pass->template)
-        return !str_istarts(pass->url, str_c(gateway->schemes->prefix)) || gateway->schemes->tls;
+        return !str_istarts(pass->url, str_c(gateway->schemes->prefix)) || gateway->schemes->tls ||
+ any_group_uses_tls(cycle);
     return pass->tls || upstream_uses_tls(pass->group);
 }
 
@@ -116,7 +127,7 @@ static void finish_scope(struct conf *cf)
         return;
     const struct fetch_conf *conf = http_fetch_conf(cf->scope, gateway->kind);
 
-    if (WEIR_HAVE_SSL && may_use_tls(gateway, pass))
+    if (WEIR_HAVE_SSL && may_use_tls(cf->cycle, gateway, pass))
         tls_plan_needed(cf, gateway->kind);
     if (BACKENDS_BUFFERED >> gateway->kind & 1 && conf->temp_path.ptr)
         conf_make_directory(cf, conf->temp_path);
