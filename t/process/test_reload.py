@@ -213,3 +213,16 @@ def test_a_new_worker_finds_clients_already_waiting(weir, says):
         waiting = [server.connect() for _ in range(32)]
         server.reload()
         assert {connection.get("/").text for connection in waiting} == {"a"}
+
+
+@pytest.mark.any_engine
+def test_the_end_of_an_old_configuration_is_logged(weir, held):
+    server = weir(held.site("a"))
+    connection = held.begin(server)
+    server.reload(held.site("b"))
+    server.reload(held.site("c"))
+    server.wait_log("configuration 2 has finished its work")
+    assert "configuration 1 has finished" not in server.log
+    held.release()
+    assert connection.response().text == "released"
+    server.wait_log("configuration 1 has finished its work")

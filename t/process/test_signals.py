@@ -275,3 +275,24 @@ def test_a_new_binary_that_fails_changes_nothing(weir, says, scratch):
     server.wait_log("new binary process .* exited")
     wait_until(lambda: server.pid == old, "the pid file to return")
     assert server.get().text == "old"
+
+
+def test_a_worker_that_is_told_to_quit_is_replaced_at_once(weir, held):
+    server = weir(held.site("a"))
+    connection, old = held.begin(server), server.worker
+    old.send_signal(SIGQUIT)
+    server.wait_log("start worker process", count=2)
+    assert server.get("/").text == "a"
+    server.reload(held.site("b"))
+    assert server.get("/").text == "b"
+    held.release()
+    assert connection.response().text == "released"
+    server.wait_log(f"worker process {old.pid} exited with code 0")
+
+
+@pytest.mark.any_engine
+@pytest.mark.parametrize("main, zone", [
+    ("", "-05:00"), ("env TZ;", "-05:00"), ("env TZ=JST-9;", "+09:00"), ("env TZ=JST-9; master_process off;", "+09:00"),
+])
+def test_env_reaches_the_worker(weir, says, main, zone):
+    assert weir(says("$time_iso8601"), main=main, env={"TZ": "EST5"}).get("/").text.endswith(zone)

@@ -14,6 +14,7 @@ enum note_kind {
     NOTE_READY,
     NOTE_FAILED,  /* `text` says why */
     NOTE_RETIRED, /* `generation` is the oldest that the worker still has */
+    NOTE_LEAVING, /* a signal has told the worker to quit */
 };
 
 struct note {

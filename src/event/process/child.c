@@ -41,6 +41,7 @@ static bool receive(struct child *child, struct note *note)
     }
     if (note->kind == NOTE_RETIRED)
         child->oldest_generation = note->generation;
+    child->is_dismissed |= note->kind == NOTE_LEAVING;
     return true;
 }
 
@@ -55,7 +56,7 @@ static bool await_outcome(struct child *child, struct text *why)
     for (struct note note; receive(child, &note);) {
         if (note.kind == NOTE_FAILED)
             text_add(why, str_c(note.text));
-        if (note.kind != NOTE_RETIRED)
+        if (note.kind != NOTE_RETIRED && note.kind != NOTE_LEAVING)
             return note.kind == NOTE_READY;
     }
     text_add(why, STR("the worker ended before it had the configuration"));

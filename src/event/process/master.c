@@ -223,15 +223,20 @@ static void lose_successor(void)
         master.restart_at = clock_now();
 }
 
+static void lose_worker(void)
+{
+    bool was_stable = clock_now() - master.worker->started >= STABLE_MS;
+    master.worker = NULL;
+    if (master.is_single)
+        shut_down(false);
+    else
+        plan_restart(was_stable);
+}
+
 static void lose_child(struct child *child)
 {
-    if (child == master.worker) {
-        master.worker = NULL;
-        if (master.is_single)
-            shut_down(false);
-        else
-            plan_restart(clock_now() - child->started >= STABLE_MS);
-    }
+    if (child == master.worker)
+        lose_worker();
     child_free(child);
     retire_logs();
 }
@@ -326,6 +331,8 @@ static void turn(void)
         if (!child->pid && child->channel < 0)
             lose_child(child);
     }
+    if (master.worker && master.worker->is_dismissed)
+        lose_worker();
     meet_deadlines();
 }
 

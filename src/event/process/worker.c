@@ -55,11 +55,13 @@ static void destroy_cycle(struct message *message)
         link_remove(&generation->link);
         free(generation);
     }
+    uint64_t finished = reaping->cycle->generation;
     cycle_destroy(reaping->cycle);
     free(reaping);
     const struct generation *oldest = LIST_FIRST_ITEM(&worker.generations, struct generation, link);
     if (!oldest || worker.ending)
         return;
+    log_error(NULL, LEVEL_NOTICE, 0, "configuration %ju has finished its work", (uintmax_t)finished);
     malloc_trim(0);
     (void)channel_send(worker.channel, NOTE_RETIRED, oldest->cycle->generation, STR_NULL);
 }
@@ -273,8 +275,11 @@ static void on_signal(void *owner, int fd, unsigned events)
     (void)owner;
     (void)events;
     struct signalfd_siginfo info;
-    if (read(fd, &info, sizeof(info)) == sizeof(info))
-        quit(info.ssi_signo == SIGQUIT);
+    if (read(fd, &info, sizeof(info)) != sizeof(info))
+        return;
+    quit(info.ssi_signo == SIGQUIT);
+    if (info.ssi_signo == SIGQUIT)
+        (void)channel_send(worker.channel, NOTE_LEAVING, 0, STR_NULL);
 }
 
 /* The master's other signals stay blocked, and so do nothing here. */

@@ -61,8 +61,6 @@ static void clean_environment(const struct cycle *cycle)
             *kept++ = *entry;
     }
     *kept = NULL;
-    worker_apply_env(cycle);
-    tzset();
 }
 
 const char *worker_setup(const struct cycle *cycle, bool has_own_process)
@@ -74,10 +72,13 @@ const char *worker_setup(const struct cycle *cycle, bool has_own_process)
     set_limit(RLIMIT_MEMLOCK, conf->rlimit_memlock, "worker_rlimit_memlock");
     if (conf->priority && setpriority(PRIO_PROCESS, 0, conf->priority) != 0)
         log_error(NULL, LEVEL_WARN, errno, "setpriority(%d) for worker_priority failed", conf->priority);
+    if (has_own_process)
+        clean_environment(cycle);
+    worker_apply_env(cycle);
+    tzset();
     if (!has_own_process)
         return NULL;
 
-    clean_environment(cycle);
     const struct account *account = &conf->account;
     const char *failed = NULL;
     if (account->master_is_root)

@@ -4,7 +4,8 @@
 #include "event/process.h"
 
 /* Before the worker starts threads. Failures that it can serve through are logged; for any other it returns the name
- * of the call, with errno set. Only a worker in a process of its own changes its user, directory and environment. */
+ * of the call, with errno set. Only a worker in a process of its own changes its user and directory, and
+ * empties its environment. */
 const char *worker_setup(const struct cycle *cycle, bool has_own_process);
 
 /* The directive that differs between two cycles and cannot change in a running worker, or NULL. */
