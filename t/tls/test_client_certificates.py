@@ -1,6 +1,7 @@
 """Verifying clients, and keeping them to the server that did."""
 
 import hashlib
+import threading
 import urllib.parse
 
 import pytest
@@ -123,3 +124,28 @@ def test_a_broken_responder_admits_nobody_and_stalls_nobody_else(weir, origin, c
     assert waiting.response().text == "FAILED:certificate status request failed"
     for broken.handler in (replies("not DER"), replies("", 500), replies("x" * 100000)):
         assert server.get("/", tls=context).text == "FAILED:certificate status request failed"
+
+
+@pytest.mark.threads
+@pytest.mark.parametrize("before, after", [("off", "on"), ("optional", "on"), ("on", "off")])
+def test_changed_verification_closes_connections_after_their_request(weir, origin, certs, client, before, after):
+    released = threading.Event()
+    backend = origin(lambda request: released.wait(60) and request.reply("late"))
+
+    def http(verify):
+        return f"""{certs()} ssl_client_certificate {certs.ca.cert};
+            server {{ listen @port ssl; ssl_verify_client {verify};
+                      location / {{ return 200 in; }} location /held {{ proxy_pass http://{backend}; }} }}
+            server {{ listen @port2 ssl; return 200 other; }}"""
+
+    server = weir(http(before), main="worker_processes 2;")
+    context = client(certificate=certs("ann"))
+    idle, busy, other = (server.connect(port, tls=context) for port in (server.port, server.port, server.port2))
+    assert (idle.get("/").text, other.get("/").text) == ("in", "other")
+    busy.send_request("GET", "/held")
+    backend.wait_requests()
+    server.reload(http(after))
+    released.set()
+    assert idle.closed()
+    assert busy.response().text == "late" and busy.closed()
+    assert other.get("/").text == "other"
