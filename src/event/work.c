@@ -28,10 +28,11 @@ void work_configure(unsigned threads, unsigned max_queue)
     pthread_mutex_unlock(&crew.lock);
 }
 
-static struct work *take_work(void)
+/* A new thread has counted as idle since its start. */
+static struct work *take_work(bool is_new)
 {
     pthread_mutex_lock(&crew.lock);
-    crew.idle++;
+    crew.idle += !is_new;
     while (!crew.first && !crew.finishing)
         pthread_cond_wait(&crew.wakeup, &crew.lock);
     crew.idle--;
@@ -46,7 +47,7 @@ static struct work *take_work(void)
 
 static void *serve(void *unused)
 {
-    for (struct work *work; (work = take_work());) {
+    for (struct work *work = take_work(true); work; work = take_work(false)) {
         struct loop *loop = work->loop; /* with no `done`, `run` may free the work */
 
         clock_update();
@@ -66,7 +67,10 @@ static void start_thread(void)
 
     sigfillset(&all);
     pthread_sigmask(SIG_SETMASK, &all, &before);
-    crew.started += pthread_create(&crew.threads[crew.started], NULL, serve, NULL) == 0;
+    if (pthread_create(&crew.threads[crew.started], NULL, serve, NULL) == 0) {
+        crew.started++;
+        crew.idle++;
+    }
     pthread_sigmask(SIG_SETMASK, &before, NULL);
 }
 
@@ -87,7 +91,7 @@ bool work_submit(struct work *work)
     pthread_mutex_lock(&crew.lock);
     if (crew.queued >= crew.idle && crew.started < crew.max_threads && !crew.finishing)
         start_thread();
-    bool accepted = crew.started && !crew.finishing && crew.queued < crew.max_queue;
+    bool accepted = crew.started && !crew.finishing && crew.queued < crew.idle + crew.max_queue;
     if (accepted) {
         awaited += work->loop != NULL;
         *(crew.first ? &crew.last->next : &crew.first) = work;
