@@ -19,7 +19,7 @@ struct balancing {
     bool counts_inflight;
 };
 
-/* Names a seat without holding it. It goes stale when the roster changes. */
+/* Names a seat without holding it. Once the roster has changed, the peer is found by its serial. */
 struct ticket {
     uint32_t seat;
     uint64_t serial; /* of its peer; 0 for nobody */

@@ -52,8 +52,9 @@ void peers_apply_edits(const struct upstream *group, const upstream_server_array
     upstream_server_array old = draft->servers, edited = given ? *given : old;
     struct table edits = {.pool = scratch}, answers = {.pool = scratch};
     ARRAY_FOR(server, &old) {
-        if (server->resolve && server->is_answered)
-            table_put(&answers, server_dns_name(server, scratch), server);
+        struct str name = server_dns_name(server, scratch);
+        if (server->is_answered || (server->addresses.count && !table_get(&answers, name)))
+            table_put(&answers, name, server);
     }
     ARRAY_FOR(server, &edited) {
         if (server->is_edited && !balancer_refuses(group->plan->balancing.balancer, server))

@@ -16,6 +16,7 @@ struct followed_name {
     bool is_answered;
     struct pool *pool; /* of `addresses`; NULL until DNS has said what they are */
     dns_address_array addresses;
+    struct table failed_targets; /* of an SRV answer; they keep the addresses that they have */
     struct str name;
     char text[];
 };
@@ -56,6 +57,26 @@ static int compare_addresses(const void *first, const void *second)
     return order ? order : str_compare(a->target, b->target);
 }
 
+static void sort_addresses(const dns_address_array *addresses)
+{
+    if (addresses->count)
+        qsort(addresses->items, addresses->count, sizeof(*addresses->items), compare_addresses);
+}
+
+static dns_address_array addresses_for(const struct upstream_server *server, const struct followed_name *name,
+                                       struct pool *pool)
+{
+    if (!name->failed_targets.count)
+        return name->addresses;
+    dns_address_array addresses = addresses_copy(name->addresses.items, name->addresses.count, pool);
+    ARRAY_FOR(address, &server->addresses) {
+        if (table_get(&name->failed_targets, address->target))
+            *ARRAY_PUSH(pool, &addresses) = *address;
+    }
+    sort_addresses(&addresses);
+    return addresses;
+}
+
 /* A reload changes the roster a moment before it stops the follower, whose resolver may no longer be the right one. */
 static bool is_superseded(const struct follower *follower, const struct roster *roster)
 {
@@ -75,8 +96,9 @@ static void edit_roster(struct timer *timer)
             continue;
         has_changed |= !server->is_answered;
         server->is_answered = true;
-        if (name->pool && !same_addresses(&server->addresses, &name->addresses)) {
-            server->addresses = name->addresses;
+        dns_address_array addresses = addresses_for(server, name, draft->pool);
+        if (name->pool && !same_addresses(&server->addresses, &addresses)) {
+            server->addresses = addresses;
             has_changed = true;
         }
     }
@@ -94,18 +116,21 @@ static void schedule_edit(struct follower *follower)
         timer_set(&follower->edit, due > clock_now() ? due - clock_now() : 0);
 }
 
-/* Returns whether they differ from those before. */
+/* Returns whether they may differ from those before. */
 static bool take_addresses(struct followed_name *name, const struct dns_answer *answer)
 {
     struct pool *pool = pool_create();
     dns_address_array addresses = addresses_copy(answer->addresses, answer->count, pool);
-    if (addresses.count)
-        qsort(addresses.items, addresses.count, sizeof(*addresses.items), compare_addresses);
-    bool has_changed = !name->pool || !same_addresses(&addresses, &name->addresses);
+    sort_addresses(&addresses);
+    bool has_changed = !name->pool || !same_addresses(&addresses, &name->addresses) || name->failed_targets.count ||
+                       answer->failed_count;
     if (name->pool)
         pool_destroy(name->pool);
     name->pool = pool;
     name->addresses = addresses;
+    name->failed_targets = (struct table){.pool = pool};
+    for (size_t i = 0; i < answer->failed_count; i++)
+        table_put(&name->failed_targets, pool_str(pool, answer->failed_targets[i]), name);
     return has_changed;
 }
 
@@ -113,7 +138,7 @@ static void on_answer(struct dns_lookup *lookup, const struct dns_answer *answer
 {
     struct followed_name *name = CONTAINER_OF(lookup, struct followed_name, lookup);
     struct follower *follower = name->follower;
-    bool is_definite = answer->status == DNS_OK || answer->status == DNS_NOT_FOUND;
+    bool is_definite = answer->count || answer->status == DNS_NOT_FOUND;
     if ((is_definite && take_addresses(name, answer)) || !name->is_answered)
         schedule_edit(follower);
     name->is_answered = true;

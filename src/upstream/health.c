@@ -87,7 +87,12 @@ void health_review(struct roster *roster, struct seat *seat, const struct log *l
     if (!is_ill)
         peer->reason[0] = '\0';
 
-    seat->condition = condition_of(roster, seat, verdict);
+    enum peer_condition condition = condition_of(roster, seat, verdict);
+    if (condition != seat->condition && condition != PEER_BUSY) {
+        roster->has_news = true;
+        roster->has_news_for_sessions |= condition == PEER_DRAINING;
+    }
+    seat->condition = condition;
     seat->share = share_of(roster, seat);
     seat_publish(roster, seat);
 }

@@ -8,8 +8,13 @@
 
 static struct seat *seat_of(const struct roster *roster, struct ticket ticket)
 {
-    struct seat *seat = ticket.seat < roster->count ? &roster->seats[ticket.seat] : NULL;
-    return seat && seat->peer->serial == ticket.serial ? seat : NULL;
+    if (ticket.seat < roster->count && roster->seats[ticket.seat].peer->serial == ticket.serial)
+        return &roster->seats[ticket.seat];
+    for (uint32_t i = 0; i < roster->count; i++) {
+        if (roster->seats[i].peer->serial == ticket.serial)
+            return &roster->seats[i];
+    }
+    return NULL;
 }
 
 static struct ticket ticket_of(const struct roster *roster, const struct seat *seat)

@@ -1,6 +1,8 @@
 /* The line of requests that wait for a peer of one group, across all loops. */
 #include "upstream/queue.h"
 
+#include "upstream/health.h"
+
 /* A peer whose rest has ended wakes nobody, so waiters look this often. */
 #define RECHECK_INTERVAL 1000
 
@@ -109,13 +111,20 @@ static bool has_open_seat(const struct roster *roster)
 
 void queue_serve(struct upstream_state *state)
 {
+    struct roster *roster = state->roster;
+    health_review_if_due(roster);
+    if (!roster->has_news)
+        return;
+    bool asks_everyone = roster->has_news_for_sessions;
+    roster->has_news = roster->has_news_for_sessions = false;
+
     LIST_FOR(waiter, &state->queue, struct waiter, link) {
         enum pick_result result = peers_pick(state, waiter->choice);
         if (result == PICK_MADE || result == PICK_NOBODY) {
             waiter->result = result;
             step_out(waiter);
             loop_post(waiter->loop, &waiter->message);
-        } else if (!has_open_seat(state->roster)) {
+        } else if (!asks_everyone && !has_open_seat(roster)) {
             return;
         }
     }

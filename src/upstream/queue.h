@@ -17,5 +17,5 @@ struct waiter *queue_join(struct upstream_state *state, struct choice *choice, s
                           queue_handler *handler, void *owner);
 /* Without the lock, on the waiter's loop. No call follows, and the choice has no peer. */
 void queue_leave(struct waiter *waiter);
-/* Under the lock: picks for those that can now go on. */
+/* Under the lock: picks for those that can now go on. It costs nothing unless a seat has changed. */
 void queue_serve(struct upstream_state *state);

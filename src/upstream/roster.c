@@ -318,6 +318,7 @@ void roster_commit(struct upstream_state *state, struct roster *draft)
     peers_lock(state);
     move_in(&seating, old);
     state->roster = draft;
+    draft->has_news = true;
     health_review_all(draft);
     queue_serve(state);
     peers_notify(state);

@@ -130,6 +130,8 @@ struct roster {
     uint32_t full;
     uint32_t unanswered; /* servers that wait for their first DNS answer */
     uint64_t review_at;  /* when time alone next changes a seat */
+    /* Since the queue was last served: a seat has changed other than by filling up; one that drains has room. */
+    bool has_news, has_news_for_sessions;
     unsigned tier_count;
     struct tier *tiers;
 };

@@ -43,11 +43,14 @@ class Gate:
         self.open = self._opened.set
         self.held = []
 
+    def wait(self):
+        return self._opened.wait(TIMEOUT)
+
     def __call__(self, letter):
         def handler(request):
             if request.path == "/held":
                 self.held.append(letter)
-                self._opened.wait(TIMEOUT)
+                self.wait()
             request.reply(letter)
         return handler
 

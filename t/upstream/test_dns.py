@@ -197,3 +197,35 @@ def test_a_zone_caps_the_addresses(proxy, dns, pair):
     server = proxy(f"zone z 32k; server app.test:{pair} resolve; resolver {names};")
     assert server.order(2) == "ab"
     server.wait_log('upstream "app" has no room for 2 more addresses')
+
+
+def test_a_failing_srv_target_keeps_its_addresses_and_hides_no_other(proxy, dns, backends):
+    a, b, c = backends("abc")
+    names, broken = dns(), {"b.test."}
+
+    def offer(**targets):
+        names.zone = "".join(f"_http._tcp.app.test. 1 SRV 1 1 {backend.port} {name}.test.\n{name}.test. 1 A 127.0.0.1\n"
+                             for name, backend in targets.items())
+
+    names.tamper = lambda query, reply: fails(SERVFAIL)(query, reply) if str(query.q.qname) in broken else None
+    offer(a=a, b=b)
+    group = f"server app.test service=http resolve; resolver {names};"
+    server = proxy(group)
+    assert server.order(2) == "aa"
+    broken = {"a.test."}
+    offer(a=a, c=c)
+    server.regroup(group + "keepalive 2;")
+    wait_until(lambda: sorted(server.order(2)) == ["a", "c"], "the new target beside the failing one")
+
+
+def test_a_server_that_gains_resolve_keeps_its_addresses(proxy, dns, pair):
+    names = dns()
+    names.tamper = fails(SERVFAIL)
+    server = proxy(f"server localhost:{pair};")
+    server.regroup(f"server localhost:{pair} resolve; resolver {names};")
+    server.wait_log("localhost could not be resolved")
+    assert server.order(2) == "aa"
+
+
+def test_a_thread_pool_without_a_queue_still_works(by_variable):
+    assert by_variable("", main="thread_pool default threads=1 max_queue=0;").get("/?name=localhost").text == "a"

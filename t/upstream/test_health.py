@@ -127,3 +127,14 @@ def test_no_get_fails_while_a_backend_is_killed_and_restarted(weir, proxy):
         for client in clients:
             client.join()
     assert set(answers) == set("abc")
+
+
+def test_a_reload_does_not_send_a_request_back_to_a_peer_that_failed_it(proxy, origin, gate):
+    a, b = origin(lambda request: gate.wait() and request.close()), origin(replies("b"))
+    server = proxy(f"server {a} max_fails=0; server {b};")
+    with server.connect() as connection:
+        connection.send_request("GET", "/")
+        a.wait_requests()
+        server.regroup(f"server {b}; server {a} max_fails=0 weight=9;")
+        gate.open()
+        assert connection.response().headers["X-Tried"] == f"{a}, {b}"

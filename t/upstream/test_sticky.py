@@ -4,7 +4,7 @@ import hashlib
 
 import pytest
 
-from harness import wait_until
+from harness import hangs, wait_until
 
 pytestmark = [pytest.mark.any_engine, pytest.mark.modules("upstream_sticky")]
 
@@ -139,3 +139,14 @@ def test_learned_sessions_expire(learning):
 ])
 def test_mistakes_are_refused(weir, line, message):
     assert message in weir.refuses(f"upstream app {{ server 127.0.0.1; sticky {line}; }}")
+
+
+def test_a_queued_session_of_a_draining_peer_is_not_held_up_by_others(proxy, origin, gate):
+    a, b = origin(gate("a")), origin(hangs)
+    server = proxy(f"server {a} sid=a drain max_conns=1; server {b} max_conns=1; sticky route $arg_to; queue 9;")
+    connections = [server.connect() for _ in range(4)]
+    for connection, target in zip(connections, ("/held?to=a", "/", "/", "/?to=a")):
+        connection.send_request("GET", target)
+        assert server.raw(b"nonsense\r\n\r\n").status == 400  # the loop has seen the request by now
+    gate.open()
+    assert connections[3].response().text == "a"

@@ -39,6 +39,7 @@ struct service_lookup {
     struct target_lookup *targets;
     size_t target_count, pending;
     ARRAY(struct dns_address) addresses;
+    str_array failed_targets;
     enum dns_status status;
     uint64_t expires;
 };
@@ -183,9 +184,13 @@ static void step_done(struct service_lookup *service)
 {
     if (--service->pending)
         return;
-    struct dns_answer answer = {DNS_OK, service->addresses.items, service->addresses.count, service->expires};
-    if (service->status != DNS_OK || !answer.count)
+    struct dns_answer answer = {.expires = service->expires};
+    if (service->status != DNS_OK || !service->addresses.count)
         answer = dns_failure(service->conf.resolver, service->status != DNS_OK ? service->status : DNS_NOT_FOUND);
+    answer.addresses = service->addresses.items;
+    answer.count = service->addresses.count;
+    answer.failed_targets = service->failed_targets.items;
+    answer.failed_count = service->failed_targets.count;
     struct dns_lookup *lookup = service->wait.lookup;
     lookup->wait = NULL;
     lookup->handler(lookup, &answer);
@@ -196,9 +201,11 @@ static void on_target(struct dns_lookup *lookup, const struct dns_answer *answer
 {
     const struct target_lookup *target = CONTAINER_OF(lookup, struct target_lookup, lookup);
     struct service_lookup *service = target->service;
-    /* A target that does not exist is left out. Any other failure leaves the whole answer in doubt. */
-    if (answer->status != DNS_OK && answer->status != DNS_NOT_FOUND)
+    /* A target that does not exist is simply left out. */
+    if (answer->status != DNS_OK && answer->status != DNS_NOT_FOUND) {
         service->status = answer->status;
+        *ARRAY_PUSH(service->pool, &service->failed_targets) = target->record->target;
+    }
     service->expires = MIN(service->expires, answer->expires);
     for (size_t i = 0; i < answer->count && service->addresses.count < DNS_MAX_ADDRESSES; i++) {
         struct dns_address *address = ARRAY_PUSH(service->pool, &service->addresses);

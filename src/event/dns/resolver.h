@@ -33,6 +33,10 @@ struct dns_answer {
     const struct dns_address *addresses; /* at least one with DNS_OK; IPv4 comes first */
     size_t count;
     uint64_t expires; /* as clock_now() counts; after a failure, the latest time to ask again */
+
+    /* SRV targets whose lookup failed. The status is then that failure, and `addresses` are those of the others. */
+    const struct str *failed_targets;
+    size_t failed_count;
 };
 
 /* For the log, as in "NAME could not be resolved (%s)": "3: Host not found". */

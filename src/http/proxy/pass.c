@@ -114,7 +114,7 @@ static bool may_use_tls(const struct cycle *cycle, const struct gateway *gateway
         return false;
     if (pass->template)
         return !str_istarts(pass->url, str_c(gateway->schemes->prefix)) || gateway->schemes->tls ||
- any_group_uses_tls(cycle);
+               any_group_uses_tls(cycle);
     return pass->tls || upstream_uses_tls(pass->group);
 }
 
