@@ -4,7 +4,13 @@
 static void run_job(struct work *work)
 {
     struct http_job *job = CONTAINER_OF(work, struct http_job, work);
-    job->run(job);
+    if (!job->is_moot)
+        job->run(job);
+}
+
+static void on_request_end(struct http_hook *hook)
+{
+    CONTAINER_OF(hook, struct http_job, hook)->is_moot = true;
 }
 
 static void finish_job(struct work *work)
@@ -26,6 +32,9 @@ bool http_job_try(struct http_request *r, struct http_job *job)
     if (!job->pool) {
         job->pool = pool_create();
         pool_cleanup(r->ctx.pool, destroy_pool, job->pool);
+        job->hook.run = on_request_end;
+        if (job->may_skip)
+            http_on_end(r, &job->hook);
     }
     job->request = r;
     job->epoch = r->epoch;

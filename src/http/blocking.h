@@ -11,10 +11,13 @@ struct http_job {
     void (*run)(struct http_job *job);
     /* Afterwards on the loop, unless the request has ended or been redirected. */
     void (*done)(struct http_job *job);
+    bool may_skip; /* `run` changes nothing, so it is left out if the request ends before its turn */
     struct http_request *request;
     struct pool *pool; /* the job's own; it lasts as long as the request's */
     unsigned epoch;
     struct work work;
+    struct http_hook hook;
+    atomic_bool is_moot;
 };
 
 /* Returns false, and calls nothing, when the pool's queue is full. A job that is done may be started again. */

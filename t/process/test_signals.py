@@ -5,13 +5,14 @@ import pwd
 import re
 import shutil
 import socket
+import time
 from pathlib import Path
 from signal import SIGHUP, SIGINT, SIGKILL, SIGQUIT, SIGTERM, SIGUSR2, SIGWINCH
 
 import psutil
 import pytest
 
-from harness import WEIR, run, wait_until
+from harness import WEIR, hangs, run, wait_until
 
 TWO_LOOPS = "worker_processes 2;"
 
@@ -296,3 +297,22 @@ def test_a_worker_that_is_told_to_quit_is_replaced_at_once(weir, held):
 ])
 def test_env_reaches_the_worker(weir, says, main, zone):
     assert weir(says("$time_iso8601"), main=main, env={"TZ": "EST5"}).get("/").text.endswith(zone)
+
+
+@pytest.mark.any_engine
+@pytest.mark.modules("http_upstream_probe")
+def test_a_worker_whose_master_dies_as_it_starts_leaves_nothing_open(weir, origin):
+    server = weir(f"""upstream app {{ server {origin(hangs)}; }}
+        server {{ listen @port; location / {{ proxy_pass http://app; upstream_probe alive; }} }}""",
+                  main="worker_processes 16;")
+    master, old = psutil.Process(server.pid), server.worker
+    children = Path(f"/proc/{master.pid}/task/{master.pid}/children")
+    old.kill()
+    server.allow("exited on signal 9")
+    deadline = time.monotonic() + 30
+    while not set(children.read_text().split()) - {str(old.pid)}:
+        assert time.monotonic() < deadline
+    master.kill()
+    assert server.wait_exit() == -SIGKILL
+    server.wait_log(r": exit$")
+    assert "left open" not in server.log

@@ -74,3 +74,17 @@ def test_a_subrequest_decides(weir, origin):
         (401, "Token"), (403, None), (500, None)]
     assert server.get("/cut").status == 500
     assert len(app.requests) == 1
+
+
+@pytest.mark.any_engine
+@pytest.mark.modules("http_auth_basic")
+def test_hashes_that_nobody_waits_for_do_not_hold_up_a_stop(weir):
+    server = weir("""server { listen @port; auth_basic a; auth_basic_user_file @dir/users;
+        location /ping { return 204; } }""", main="thread_pool default threads=1;",
+                  files={"users": "a:$6$rounds=300000$salt$hash\n"})
+    clients = [server.connect() for _ in range(300)]
+    for client in clients:
+        client.send_request("GET", "/", headers={"Authorization": "Basic YTpi"})
+    assert server.get("/ping").status == 204
+    server.stop()
+    assert "left open" not in server.log

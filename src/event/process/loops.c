@@ -29,7 +29,7 @@ static struct {
     struct loop *control;
     struct message *drained;
     atomic_uint undrained;
-    atomic_size_t left_open;
+    atomic_size_t left_open, work_awaited;
 } crew;
 
 static void wait_for(sem_t *semaphore)
@@ -241,11 +241,13 @@ static void abort_clients(struct cycle *unused)
     (void)unused;
     clients_notify_all(CLIENT_ABORT);
     conn_drop_finishing();
+    atomic_fetch_add(&crew.work_awaited, work_awaited());
 }
 
-void loops_abort_clients(void)
+bool loops_abort_clients(void)
 {
     order_all(abort_clients, NULL);
+    return atomic_exchange(&crew.work_awaited, 0) > 0;
 }
 
 static void leave(struct cycle *unused)

@@ -18,8 +18,9 @@ void loops_abort_cycle(struct cycle *cycle);
 
 /* Closes the listeners. `drained` is posted to the caller's loop once no loop has work left. */
 void loops_quit(struct message *drained);
-/* After loops_quit(): closes every connection. */
-void loops_abort_clients(void);
+/* After loops_quit(): closes every connection. Returns whether work on the pool, which cannot be ended,
+ * may still be holding requests. */
+bool loops_abort_clients(void);
 
 /* Ends the threads. Returns how many requests and sessions were still open. */
 size_t loops_end(void);

@@ -145,7 +145,9 @@ static bool begin(struct cycle *cycle)
         return false;
     }
     publish(cycle);
-    return channel_send(worker.channel, NOTE_READY, 0, STR_NULL);
+    /* The loops are serving by now. If the master has gone, its channel says so, and they are stopped in order. */
+    (void)channel_send(worker.channel, NOTE_READY, 0, STR_NULL);
+    return true;
 }
 
 static struct cycle *replay(struct bundle *bundle)
@@ -210,7 +212,8 @@ static void abort_everything(struct timer *deadline)
     }
     LIST_FOR(generation, &worker.generations, struct generation, link)
         loops_abort_cycle(generation->cycle);
-    loops_abort_clients();
+    if (loops_abort_clients())
+        worker.abort_rounds = 1;
     timer_set(deadline, ABORT_INTERVAL_MS);
 }
 

@@ -89,6 +89,7 @@ static int authenticate(struct http_request *r)
     struct str path = pool_join(r->ctx.pool, str_starts(name, STR("/")) ? STR("") : conf->directory, name);
     struct login *login = POOL_NEW(r->ctx.pool, struct login);
     *login = (struct login){{.run = check_password, .done = on_checked}, given, realm, path};
+    login->job.may_skip = true;
     return http_job_start(r, &login->job);
 }
 

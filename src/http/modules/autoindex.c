@@ -213,6 +213,7 @@ static int list_directory(struct http_request *r)
         return (int)http_unmapped_status(r);
     struct page *page = POOL_NEW(r->ctx.pool, struct page);
     *page = (struct page){{.run = make_page, .done = send_page}, conf, r->uri, path, callback};
+    page->job.may_skip = true;
     return http_job_start(r, &page->job);
 }
 
