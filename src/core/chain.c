@@ -163,7 +163,9 @@ char *chain_reserve(struct chain *chain, size_t least, size_t *size)
 {
     *size = room_at_end(chain);
     if (*size < least || !*size) {
-        struct block *block = block_of_memory(chain->len >= SMALL_BLOCK ? MAX(least, SMALL_BLOCK) : least);
+        /* What follows a file is most likely a little framing before the next. */
+        bool is_growing = chain->len >= SMALL_BLOCK && chain->last->ptr;
+        struct block *block = block_of_memory(is_growing ? MAX(least, SMALL_BLOCK) : least);
 
         add_span(chain, block, block->room, 0, 0);
         *size = (size_t)(block->end - block->room);

@@ -128,10 +128,23 @@ static void networks_hold_their_addresses(void **state)
     assert_false(cidr_parse(&network, STR("10.0.0.0/33")) || addr_parse(&addr, STR("10.0.0.1:65536")));
 }
 
+static void framing_between_pieces_of_a_file_takes_little_memory(void **state)
+{
+    struct block *file = block_of_file(-1);
+    struct chain chain = {0};
+
+    chain_add_file(&chain, file, 0, 65536);
+    chain_copy(&chain, STR("\r\n"));
+    assert_in_range(chain.last->block->end - chain.last->ptr, 2, 2048);
+    chain_clear(&chain);
+    block_release(file);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(bytes_keep_their_order_through_chains),
+        cmocka_unit_test(framing_between_pieces_of_a_file_takes_little_memory),
         cmocka_unit_test(table_matches_its_model),
         cmocka_unit_test(paths_are_normalised_and_stay_under_the_root),
         cmocka_unit_test(dates_are_read_in_three_forms),

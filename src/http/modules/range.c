@@ -18,7 +18,7 @@ MODULE_CONF(http_range, struct range_conf)
 
 struct range {
     int64_t start, end; /* `end` is one past the last byte */
-    struct str head;    /* of its part, in a multipart body */
+    size_t head_size;   /* of its part, in a multipart body */
 };
 
 struct range_stage {
@@ -26,6 +26,7 @@ struct range_stage {
     ARRAY(struct range) ranges;
     int64_t position;   /* of the next input, with one range */
     struct chain whole; /* the input so far, with several */
+    struct chain heads; /* of all the parts, which so share their memory */
     struct str closing;
 };
 
@@ -130,7 +131,7 @@ static bool run_multipart(struct http_stage *stage, struct chain *in, bool last,
         }
         struct chain copy = {0};
         chain_share(&copy, &cut->whole);
-        chain_copy(out, range->head);
+        chain_move(out, &cut->heads, range->head_size);
         take_range(range, 0, &copy, out);
     }
     chain_copy(out, cut->closing);
@@ -161,15 +162,18 @@ static void prepare_multipart(struct http_request *r, struct range_stage *cut)
     cut->closing = pool_printf(pool, "\r\n--%s--\r\n", boundary);
     int64_t length = (int64_t)cut->closing.len;
     ARRAY_FOR(range, &cut->ranges) {
-        range->head = pool_printf(pool, "\r\n--%s\r\n%sContent-Range: %s\r\n\r\n", boundary, type_line,
+        struct str head = pool_printf(pool, "\r\n--%s\r\n%sContent-Range: %s\r\n\r\n", boundary, type_line,
                                   content_range(r, range).ptr);
-        length += (int64_t)range->head.len + range->end - range->start;
+        chain_copy(&cut->heads, head);
+        range->head_size = head.len;
+        length += (int64_t)head.len + range->end - range->start;
     }
     r->out.content_length = length;
     fields_set(&r->out.fields, pool, FIELD_CONTENT_TYPE,
                pool_printf(pool, "multipart/byteranges; boundary=%s", boundary));
     fields_remove(&r->out.fields, FIELD_CONTENT_RANGE);
     chain_clear_with(&cut->whole, pool);
+    chain_clear_with(&cut->heads, pool);
     cut->stage.run = run_multipart;
 }
 
