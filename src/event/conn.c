@@ -278,11 +278,11 @@ void conn_finish(struct conn *conn, struct conn_linger linger)
     conn_set_handler(conn, &handler, finishing);
     conn_resume(conn);
     conn_shutdown(conn);
-    /* A layer that never gets to encode must not keep the connection. */
+    /* Neither a peer that has stopped reading nor a layer that never gets to encode may keep the connection. */
     timer_mute(&conn->timer);
     if (conn->shut_down)
         keep_lingering(conn);
-    else if (!conn->blocked)
+    else if (!timer_is_set(&conn->send_timer))
         timer_set(&conn->send_timer, conn->send_timeout);
 }
 

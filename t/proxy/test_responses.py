@@ -1,4 +1,5 @@
 """What becomes of a backend's answer."""
+import contextlib
 import os
 import threading
 
@@ -164,3 +165,88 @@ def test_a_passed_date_or_server_is_not_made_up(weir, origin):
                                 location / {{ proxy_pass http://{origin()}; }} }}""")
     headers = server.get("/").headers
     assert "Date" not in headers and "Server" not in headers
+
+
+def test_what_a_stalled_client_misses_is_framed_once(weir, origin):
+    body, sent = os.urandom(24_000_000), threading.Event()
+
+    def sends_all(request):
+        request.reply(body, chunked=True)
+        sent.set()
+
+    client = proxy(weir, origin(sends_all)).connect(receive_buffer=4096)
+    client.send_request("GET", "/")
+    wait_until(sent.is_set, "the backend to finish")
+    response = client.response()
+    assert response.body == body
+    assert max(map(len, response.chunks)) > 1_000_000
+
+
+def test_ignored_abort_does_not_feed_on_an_endless_body(weir, origin):
+    stopped = threading.Event()
+
+    def streams(request):
+        request.send(b"HTTP/1.1 200 OK\r\n\r\n")
+        with contextlib.suppress(OSError):
+            while not stopped.wait(0.005):
+                request.send(b"data: tick\n\n")
+        stopped.set()
+
+    client = proxy(weir, origin(streams), "proxy_ignore_client_abort on;").connect()
+    client.send_request("GET", "/")
+    client.read_head()
+    client.reset()
+    wait_until(stopped.is_set, "the backend to be let go")
+
+
+def test_unframed_response_that_times_out_is_not_presented_as_complete(weir, origin):
+    backend = origin(sends(b"HTTP/1.1 200 OK\r\n\r\n" + bytes(16_000_000)))
+    server = proxy(weir, backend, "send_timeout 50ms; access_log logs/access.log;")
+    client = server.connect(receive_buffer=4096)
+    client.send_request("GET", "/", version="1.0")
+    server.wait_lines("logs/access.log", 1)
+    with pytest.raises(ConnectionResetError):
+        while client.socket.recv(1 << 20):
+            pass
+
+
+def test_tunnel_to_a_backend_that_stops_reading_is_closed(weir, origin):
+    done = threading.Event()
+
+    def stops_reading(request):
+        request.send(b"HTTP/1.1 101 Switching Protocols\r\nUpgrade: x\r\n\r\n")
+        done.wait()
+
+    backend = origin(stops_reading)
+    server = proxy(weir, backend, "proxy_send_timeout 50ms;")
+    client = server.connect()
+    client.send_request("GET", "/", headers={"Upgrade": "x", "Connection": "upgrade"})
+    assert client.read_head().status == 101
+    with contextlib.suppress(ConnectionError):
+        client.send(bytes(64_000_000))
+    server.wait_log("proxy_send_timeout")
+    client.close()
+    try:
+        assert server.run("-s", "quit").ok
+        assert server.wait_exit() == 0
+    finally:
+        done.set()
+
+
+@pytest.mark.any_engine
+@pytest.mark.parametrize("answer, status", [
+    (b"HTTP/1.1 403.1 Forbidden\r\nContent-Length: 0\r\n\r\n", 403),
+    (b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\nzz\r\n", 502),
+    (b"HTTP/1.1 200 OK\r\n" + (b"A:" + b" " * 40_000 + b"\r\n") * 2 + b"\r\n", 502),
+], ids=["substatus", "bad first chunk", "padding"])
+def test_odd_heads(weir, origin, answer, status):
+    assert proxy(weir, origin(sends(answer))).get("/").status == status
+
+
+@pytest.mark.any_engine
+def test_only_the_first_of_a_repeated_single_field_is_passed(weir, origin):
+    fields = [("Content-Type", "text/plain"), ("Content-Type", "text/html"), ("Link", "a"), ("Link", "b")]
+    server = proxy(weir, origin(replies("ok", headers=fields)))
+    headers = server.get("/").headers
+    assert (headers.get_all("Content-Type"), headers.get_all("Link")) == (["text/plain"], ["a", "b"])
+    server.wait_log("upstream sent duplicate header line")

@@ -1,4 +1,5 @@
 """Failing backends, and the connections kept to good ones."""
+import os
 import pytest
 from harness import closes_after_request, echoes, hangs, in_turn, replies, wait_until
 
@@ -66,3 +67,12 @@ def test_bare_address_keeps_nothing_by_default(weir, origin):
     server.get("/")
     server.get("/")
     assert len(backend.connections) == 2
+
+
+def test_body_of_many_windows_is_sent_again_from_its_start(weir, origin):
+    body = os.urandom(13_000_000)
+    first, second = origin(closes_after_request, streaming=True), origin()
+    server = weir(f"""upstream app {{ server {first}; server {second} backup; }}
+        server {{ listen @port; client_max_body_size 0; location / {{ proxy_pass http://app; }} }}""")
+    assert server.request("PUT", "/", body).status == 200
+    assert second.requests[0].body == body

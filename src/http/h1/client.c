@@ -81,6 +81,8 @@ size_t h1_read_response_field(struct exchange *x, struct str data, bool *ended)
                       STR_ARG(str_take(line, 80)));
         return 0;
     }
+    /* Padding has been copied with the line, so it counts too. */
+    x->fetch->head_size += line.len - MIN(line.len, field.name.len + strlen(": ") + field.value.len);
     return exchange_field(x, &x->response.fields, field) ? len : 0;
 }
 
@@ -140,6 +142,14 @@ static void read_keepalive(struct exchange *x, struct h1_client *client)
     }
 }
 
+/* While the head has not been passed on, the client can still be told with a status. */
+static bool starts_badly(struct h1_body body, struct str data)
+{
+    struct h1_piece piece;
+
+    return h1_body_next(&body, data, &piece) == H1_MALFORMED;
+}
+
 static void end_head(struct exchange *x, struct h1_client *client, struct str rest)
 {
     if (x->response.status < 200 && x->response.status != 101) {
@@ -148,6 +158,8 @@ static void end_head(struct exchange *x, struct h1_client *client, struct str re
         return;
     }
     const char *problem = choose_framing(x, client);
+    if (!problem && starts_badly(client->body, rest))
+        problem = "invalid chunked response";
     if (problem) {
         exchange_fail(x, FAILURE_INVALID_HEADER, 0, "upstream sent %s", problem);
         return;

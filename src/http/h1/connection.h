@@ -33,5 +33,7 @@ extern const struct http_transport h1_transport;
 void h1_await_next(struct h1_connection *h1, const struct http_core_conf *conf);
 /* Pauses or resumes the body, and keeps its timeout. */
 void h1_pace_body(struct h1_connection *h1);
+/* Whether an orderly close now would pass a response off as complete that is not. */
+bool h1_needs_reset(const struct http_request *r);
 /* Lets go of the connection, which the caller has closed or given away. */
 void h1_forget(struct h1_connection *h1);

@@ -112,7 +112,7 @@ bool h1_parse_status_line(struct str line, struct response_head *head, enum http
     if (parse_version(str_cut(&line, ' '), version))
         return false;
     line = skip_spaces(line);
-    struct str code = str_cut(&line, ' ');
+    struct str substatus = str_cut(&line, ' '), code = str_cut(&substatus, '.'); /* as in IIS's "403.1" */
     int64_t status = code.len == 3 ? str_to_number(code) : -1;
 
     head->status = (unsigned)MAX(status, 0);

@@ -151,13 +151,20 @@ static void want_body(struct http_request *r, size_t taken)
     h1_pace_body(h1);
 }
 
+bool h1_needs_reset(const struct http_request *r)
+{
+    const struct h1_connection *h1 = r->stream;
+
+    return !r->completed && r->head_sent && !h1->chunked && r->out.content_length < 0 && !r->is_tunnel;
+}
+
 /* Closing a socket with unread input resets it, which can destroy the response on its way. */
 static struct conn_linger choose_lingering(const struct http_request *r, const struct h1_connection *h1)
 {
     const struct http_core_conf *conf = http_settings(r);
     bool more_may_come = h1->is_broken || h1->body.state != BODY_DONE || h1->conn->paused || r->pipelined;
 
-    if (!r->completed && r->head_sent && !h1->chunked && r->out.content_length < 0 && !r->is_tunnel)
+    if (h1_needs_reset(r))
         return (struct conn_linger){.resets = true};
     if (!r->head_sent)
         return (struct conn_linger){.resets = r->ctx.status == STATUS_CLOSE && conf->reset_timedout_connection};

@@ -29,6 +29,7 @@ static void hang_up(struct h1_connection *h1, unsigned status)
 
     h1_forget(h1);
     if (r) {
+        conn->resets |= h1_needs_reset(r);
         r->ctx.bytes_sent -= MIN(conn->out.len, r->ctx.bytes_sent - r->head_bytes_sent);
         http_client_gone(r, status);
     }

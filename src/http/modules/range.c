@@ -163,7 +163,7 @@ static void prepare_multipart(struct http_request *r, struct range_stage *cut)
     int64_t length = (int64_t)cut->closing.len;
     ARRAY_FOR(range, &cut->ranges) {
         struct str head = pool_printf(pool, "\r\n--%s\r\n%sContent-Range: %s\r\n\r\n", boundary, type_line,
-                                  content_range(r, range).ptr);
+                                      content_range(r, range).ptr);
         chain_copy(&cut->heads, head);
         range->head_size = head.len;
         length += (int64_t)head.len + range->end - range->start;

@@ -7,8 +7,14 @@
 
 /* How much of a streamed body is queued for the backend at a time, and kept in case it must be sent again. */
 #define BODY_WINDOW ((size_t)64 * 1024)
+/* The same for a whole body, whose framing takes memory though the body is in a file. */
+#define WHOLE_BODY_WINDOW ((size_t)4 * 1024 * 1024)
 #define MOST_INTERIMS 64
 #define FIELD_OVERHEAD 4
+/* Clients disagree on which of two such fields counts, so only the first is taken. */
+#define SINGLE_FIELDS                                                                                                  \
+    (FIELD_BIT(FIELD_CONTENT_TYPE) | FIELD_BIT(FIELD_LOCATION) | FIELD_BIT(FIELD_ETAG) |                               \
+     FIELD_BIT(FIELD_LAST_MODIFIED) | FIELD_BIT(FIELD_EXPIRES) | FIELD_BIT(FIELD_DATE))
 
 /* Holds the response body back for *_limit_rate. */
 struct meter {
@@ -102,23 +108,46 @@ static void start_streaming(struct fetch *f)
     http_stream_body(f->r, &f->reader);
 }
 
+static void feed_whole_body(struct fetch *f)
+{
+    struct chain more = {0};
+
+    chain_move(&more, &f->unsent, WHOLE_BODY_WINDOW);
+    f->body_sent = !f->unsent.len;
+    if (more.len)
+        f->active_protocol->send_body(f->exchange, &more, f->body_sent);
+    chain_clear(&more);
+}
+
+static void resume_streaming(struct fetch *f)
+{
+    struct exchange *x = f->exchange;
+    struct chain start = {0};
+
+    chain_share(&start, &f->unsent);
+    if (start.len)
+        f->active_protocol->send_body(x, &start, false);
+    chain_clear(&start);
+    if (!x->closed)
+        start_streaming(f);
+}
+
 void exchange_connected(struct exchange *x)
 {
     struct fetch *f = x->fetch;
-    struct chain body = {0};
 
     if (x->closed)
         return;
     f->connected = true;
-    f->body_sent = !f->streams_body;
     f->attempt.try->connect_time = (int64_t)(clock_now() - f->attempt.try->started);
     f->r->ctx.log.action = "reading response header from upstream";
-    chain_share(&body, f->streams_body ? &f->unsent : &f->body);
-    if (body.len)
-        f->active_protocol->send_body(x, &body, f->body_sent);
-    chain_clear(&body);
-    if (f->streams_body && !x->closed)
-        start_streaming(f);
+    if (f->streams_body) {
+        resume_streaming(f);
+    } else {
+        chain_clear(&f->unsent);
+        chain_share(&f->unsent, &f->body);
+        feed_whole_body(f);
+    }
     keep_time(f);
 }
 
@@ -130,6 +159,8 @@ void exchange_drained(struct exchange *x)
         return;
     if (f->streams_body && f->r->body->reader == &f->reader)
         feed_body(&f->reader);
+    else if (!f->streams_body && !f->body_sent && f->active_protocol->backlog(x) < BODY_WINDOW)
+        feed_whole_body(f);
     keep_time(f);
 }
 
@@ -200,6 +231,9 @@ bool exchange_field(struct exchange *x, struct fields *fields, struct field fiel
                (fields_has(fields, field.id) || (x->response.content_length = str_to_number(field.value)) < 0)) {
         exchange_fail(x, FAILURE_INVALID_HEADER, 0, "upstream sent %s \"Content-Length\" header: \"%.*s\"",
                       fields_has(fields, field.id) ? "duplicate" : "invalid", STR_ARG(field.value));
+    } else if (fields->present & SINGLE_FIELDS & FIELD_BIT(field.id)) {
+        log_error(&x->ctx->log, LEVEL_WARN, 0, "upstream sent duplicate header line: \"%.*s: %.*s\", ignored",
+                  STR_ARG(field.name), STR_ARG(field.value));
     } else {
         fields_push(fields, x->ctx->pool, field);
     }

@@ -181,7 +181,7 @@ struct fetch {
     struct exchange *exchange;
     const struct backend_protocol *active_protocol;
     struct body_reader reader;
-    struct chain unsent; /* the start of a streamed body, kept while a retry is possible */
+    struct chain unsent; /* the rest of a whole body; the start of a streamed one, while a retry is possible */
     struct timer timer;
     struct meter *meter;
     struct relay *relay;

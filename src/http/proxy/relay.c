@@ -18,6 +18,7 @@ struct relay {
     size_t memory_limit;
     struct timer patience;
     struct block *file; /* holds what a slow client has not taken */
+    struct chain held;  /* the part of it that the client has not been offered */
     size_t file_size, file_limit;
     bool spilling, has_warned, wants_body;
 };
@@ -157,13 +158,25 @@ static void drop_file(struct relay *relay)
     relay->file_size = 0;
 }
 
+static void pass_held(struct relay *relay, bool last)
+{
+    struct chain body = {0};
+
+    chain_move_all(&body, &relay->held);
+    if (body.len || last)
+        http_send_body(relay->fetch->r, &body, last);
+}
+
 static void regulate(struct relay *relay)
 {
     struct fetch *f = relay->fetch;
 
+    /* Pieces of the file join up while they are held. Framed one by one, each would cost a block of memory. */
+    if (relay->held.len && (!relay->spilling || http_backlog(f->r) < relay->memory_limit))
+        pass_held(relay, false);
     if (f->finished || !relay->wants_body)
         return;
-    size_t backlog = http_backlog(f->r);
+    size_t backlog = http_backlog(f->r) + relay->held.len;
     bool has_room = backlog < relay->memory_limit, may_splice = http_takes_pipes(f->r) && !f->needs_bytes;
 
     if (!backlog && relay->file)
@@ -248,6 +261,12 @@ static void on_body(struct fetch *f, struct chain *body, bool last)
         chain_clear(body);
         return;
     }
+    /* *_ignore_client_abort has let the backend answer; a body for nobody might never end. */
+    if (f->r->client_gone && !f->needs_bytes && !last) {
+        chain_clear(body);
+        http_abort(f->r, STATUS_CLIENT_GONE);
+        return;
+    }
     if (last && f->trailers && (f->conf->pass_trailers || f->gateway->streams))
         copy_fields(f, &f->r->trailers, f->trailers, END_TO_END);
     if (relay->spilling && body->len)
@@ -255,12 +274,16 @@ static void on_body(struct fetch *f, struct chain *body, bool last)
     /* A pipe costs two descriptors, so a client that falls behind gets no more of them. */
     if (body->len && !body->first->ptr && f->takes_pipes)
         f->paused = true;
-    http_send_body(f->r, body, last);
+    chain_move_all(&relay->held, body);
+    if (last || !relay->spilling)
+        pass_held(relay, last);
     regulate(relay);
 }
 
 static void on_failure(struct fetch *f, struct fetch_failure failure)
 {
+    if (f->relay)
+        pass_held(f->relay, false);
     if (f->r->head_sent && !f->r->is_tunnel)
         http_cut_short(f->r);
     else if (!f->r->body_given)
@@ -292,6 +315,7 @@ static void cancel(struct http_producer *producer)
 
     relay->wants_body = false;
     timer_stop(&relay->patience);
+    chain_clear(&relay->held);
     drop_file(relay);
     fetch_cancel(relay->fetch);
 }

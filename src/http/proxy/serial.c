@@ -154,12 +154,14 @@ static void close_exchange(struct exchange *x)
     if (!serial->conn)
         return;
     count_bytes(x);
-    if (x->reusable && serial->request_queued && !conn_backlog(serial->conn))
+    if (x->reusable && serial->request_queued && !conn_backlog(serial->conn)) {
         idle_put(serial->conn, x->key, x->group, x->keepalive, idle_timeout(x));
-    else if (x->fetch->finished && x->fetch->r->is_tunnel)
+    } else if (x->fetch->finished && x->fetch->r->is_tunnel) {
+        serial->conn->send_timeout = x->fetch->conf->send_timeout;
         conn_finish(serial->conn, (struct conn_linger){0});
-    else
+    } else {
         conn_close(serial->conn);
+    }
 }
 
 const struct backend_protocol serial_protocol = {open_exchange, send_body, backlog, pause_exchange, close_exchange};
