@@ -20,6 +20,10 @@ bool http_takes_pipes(const struct http_request *r);
 /* A whole response with a copy of `body`; an absent `type` is chosen by the URI's extension. Returns STEP_TAKEN. */
 int http_reply(struct http_request *r, unsigned status, struct str type, struct str body);
 
+/* From a filter, which then returns 0: stops the producer, and sends r->out with a copy of `body` instead. Every
+ * filter runs again. */
+void http_replace_response(struct http_request *r, struct str body);
+
 /* A 1xx response, where the protocol has them. */
 void http_send_interim(struct http_request *r, unsigned status, const struct fields *fields);
 

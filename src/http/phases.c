@@ -62,7 +62,7 @@ unsigned http_run_filters(struct http_request *r)
     ARRAY_FOR(filter, &handlers_of(r->ctx.cycle)->filters) {
         int status = call(filter, r);
 
-        if (status || r->ended)
+        if (status || r->ended || r->head_sent)
             return status == STEP_TAKEN ? 0 : (unsigned)status;
     }
     return 0;

@@ -146,7 +146,7 @@ bool http_send_head(struct http_request *r)
     unsigned replacement = http_run_filters(r);
     if (replacement)
         replace_response(r, replacement);
-    if (replacement || r->ended)
+    if (replacement || r->ended || r->head_sent)
         return false;
 
     r->ctx.status = out->status;
@@ -195,4 +195,12 @@ int http_reply(struct http_request *r, unsigned status, struct str type, struct 
         http_send_body(r, &chain, true);
     }
     return STEP_TAKEN;
+}
+
+void http_replace_response(struct http_request *r, struct str body)
+{
+    http_request_interrupt(r);
+    r->header_only = r->allow_ranges = r->expect_trailers = r->is_tunnel = false;
+    r->skip_conditionals = true;
+    http_reply(r, r->out.status, STR(""), body);
 }

@@ -12,6 +12,7 @@ struct itinerary {
     struct str host;
     uint16_t port;
     struct dns_lookup lookup;
+    bool has_waited; /* for a fresh answer, whose order is the name server's own choice */
     addr_array addrs; /* in the order of trying */
     struct destination destination;
 };
@@ -162,7 +163,7 @@ static void on_resolved(struct dns_lookup *lookup, const struct dns_answer *answ
     while (leading < answer->count &&
            answer->addresses[leading].addr.any.sa_family == answer->addresses[0].addr.any.sa_family)
         leading++;
-    size_t first = random_fast() % leading;
+    size_t first = itinerary->has_waited ? 0 : random_fast() % leading;
     for (size_t i = 0; i < answer->count; i++)
         add_address(itinerary, answer->addresses[i < leading ? (first + i) % leading : i].addr);
     visit_next(attempt);
@@ -175,6 +176,7 @@ static void follow_itinerary(struct attempt *attempt)
         visit_next(attempt);
     } else if (itinerary->port) {
         dns_lookup_start(&itinerary->lookup, attempt->ctx->scope, itinerary->host, on_resolved);
+        itinerary->has_waited = true;
     } else {
         log_error(&attempt->ctx->log, LEVEL_ERROR, 0, "no port in upstream \"%.*s\"", STR_ARG(itinerary->host));
         attempt->handler(attempt, ATTEMPT_UNRESOLVED);

@@ -119,15 +119,18 @@ static struct resolver *adopt(struct conf *cf, const struct resolver_line *line)
 static bool set_resolver(struct conf *cf, void *field)
 {
     struct resolver_line line = {0};
+    bool is_system = false;
     for (unsigned i = 0; i < cf->count; i++) {
-        if (str_find_char(cf->args[i], '=') < 0) {
+        if (i == 0 && str_is(cf->args[i], "system")) {
+            is_system = true;
+        } else if (str_find_char(cf->args[i], '=') < 0 && !is_system) {
             if (!add_servers(cf, &line.settings, cf->args[i]))
                 return false;
         } else if (!read_parameter(&line, cf->args[i])) {
             return conf_invalid(cf, cf->args[i]);
         }
     }
-    if (!line.settings.server_count)
+    if (!line.settings.server_count && !is_system)
         return conf_error(cf, "no name servers defined");
     if (line.settings.skips_ipv4 && line.settings.skips_ipv6)
         return conf_error(cf, "\"ipv4\" and \"ipv6\" cannot both be \"off\"");
@@ -166,7 +169,7 @@ void dns_each_zone(const struct cycle *cycle, void (*visit)(const struct dns_sta
 static const struct directive directives[] = {
     {"resolver", EVERYWHERE,
      CONF_CUSTOM(struct resolver_conf, resolver, set_resolver, 1, CONF_MANY,
-                 "address ... [valid=time] [ipv4=on|off] [ipv6=on|off] [tries=number] [status_zone=zone]", 0),
+                 "address ... | system [valid=time] [ipv4=on|off] [ipv6=on|off] [tries=number] [status_zone=zone]", 0),
      NULL, "Name the DNS servers for lookups at run time. Without it, the hosts file and the system's settings apply."},
     {"resolver_timeout", EVERYWHERE, CONF_MSEC(struct resolver_conf, timeout), "30s",
      "Give up on a name that has no answer after this long."},

@@ -1,0 +1,123 @@
+/* route_pass: finds a request's route, and passes the request on as nghttpx would. */
+#include "event/tls/tls.h"
+#include "http/mruby/script.h"
+#include "http/output.h"
+#include "http/proxy/proxy.h"
+#include "http/proxy/request_fields.h"
+#include "http/routes/routes.h"
+#include "http/target.h"
+#include "http/transport.h"
+
+struct route_pass_conf {
+    struct route_pass {
+        struct routes *routes;
+        bool matches_sni;
+    } pass;
+};
+
+MODULE_CONF(http_route_pass, struct route_pass_conf)
+
+static unsigned prepare(struct fetch *f)
+{
+    struct http_request *r = f->r;
+    const struct destination *destination = f->attempt.destination;
+
+    fetch_carry_hop_fields(f);
+    unsigned status = proxy_prepare(f);
+
+    f->scheme = http_scheme(r);
+    f->request.target = r->in.method == METHOD_CONNECT ? STR("") : http_normal_target(r);
+    if (!f->request.authority.len && destination)
+        f->request.authority = str_starts(destination->server, STR("unix:")) ? STR("localhost") : pool_str(r->ctx.pool, destination->server);
+    return status;
+}
+
+static const struct gateway gateway = {PROXY_GATEWAY, .prepare = prepare, .adapt = proxy_adapt_response};
+
+static int redirect_to_tls(struct http_request *r, int64_t port)
+{
+    struct str authority = http_authority(r);
+    struct text location = TEXT_IN(r->ctx.pool);
+
+    if (!r->host.len || r->in.method == METHOD_CONNECT)
+        return (int)http_refuse(r, 400, "client sent a request that cannot be redirected to TLS");
+    text_printf(&location, "https://%.*s", STR_ARG(str_take(authority, r->host.len)));
+    if (port != 443)
+        text_printf(&location, ":%u", (unsigned)port);
+    text_add(&location, http_normal_target(r));
+    http_set_location(r, text_str(&location));
+    return 308;
+}
+
+static int forward(struct http_request *r)
+{
+    const struct route *route = *(const struct route **)context_data(&r->ctx, &gateway);
+    const struct route_options *options = &route->options;
+    /* The URL is one that no Location starts with, so proxy_redirect's default does nothing. */
+    struct pass pass = {.url = STR("\n"), .group = route->group};
+
+    if (options->does_not_forward) {
+        log_error(&r->ctx.log, LEVEL_ERROR, 0, "no script answered for the \"dnf\" route \"%s\"", route->pattern.ptr);
+        return 500;
+    }
+    pass.endpoint.authority = pass.endpoint.host = http_authority(r);
+    struct fetch *f = fetch_create(r, &gateway, &pass);
+
+    if (options->read_timeout || options->write_timeout || !pass.endpoint.host.len) {
+        struct fetch_conf *conf = fetch_own_conf(f);
+
+        conf->read_timeout = options->read_timeout ? options->read_timeout : conf->read_timeout;
+        conf->send_timeout = options->write_timeout ? options->write_timeout : conf->send_timeout;
+        conf->request_dynamic |= !pass.endpoint.host.len;
+    }
+    return fetch_relay(f);
+}
+
+static int handle(struct http_request *r)
+{
+    const struct route_pass *pass = &http_route_pass_conf(r->ctx.scope)->pass;
+    const struct route_settings *settings = &pass->routes->settings;
+    struct str host = r->host, target = http_normal_target(r);
+
+    if (pass->matches_sni || settings->matches_sni)
+        host = pool_lower(r->ctx.pool, WEIR_HAVE_SSL ? tls_client_server_name(r->ctx.client) : STR_NULL);
+    const struct route *route = patterns_match(&routes_lease(pass->routes, r)->patterns, host, str_cut(&target, '?'));
+
+    if (route->options.needs_tls && !http_is_secure(r))
+        return redirect_to_tls(r, settings->https_port);
+    *(const struct route **)context_add_data(&r->ctx, &gateway, sizeof(const struct route *)) = route;
+    return WEIR_HAVE_HTTP_MRUBY && route->script ? script_serve(r, route->script, forward) : forward(r);
+}
+
+static bool set_pass(struct conf *cf, void *field)
+{
+    struct route_pass *pass = field;
+
+    if (cf->count == 2 && !str_is(cf->args[1], "match_sni"))
+        return conf_invalid(cf, cf->args[1]);
+    *pass = (struct route_pass){routes_named(cf, cf->args[0]), cf->count == 2};
+    http_set_handler(cf, handle, false);
+    if (str_is(http_location_of(cf->scope)->name, "/"))
+        http_allow_connect(cf);
+    return pass->routes != NULL;
+}
+
+static void finish_scope(struct conf *cf)
+{
+    if (http_core_conf(cf->scope)->handler == handle)
+        proxy_may_run_in(cf);
+}
+
+static const struct directive directives[] = {
+    {"route_pass", IN_LOCATION | IN_LOCATION_IF | IN_LIMIT_EXCEPT,
+     CONF_CUSTOM(struct route_pass_conf, pass, set_pass, 1, 2, "name [match_sni]", 0), NULL,
+     "Pass requests to the backends whose pattern matches in these routes. The proxy_* directives apply."},
+    {0},
+};
+
+const struct module http_route_pass_module = {
+    .name = "http_route_pass",
+    .directives = directives,
+    .conf_size = sizeof(struct route_pass_conf),
+    .finish_scope = finish_scope,
+};
