@@ -7,6 +7,7 @@
 #include "event/process/master.h"
 #include "event/process/remote.h"
 #include "http/explain/explain.h"
+#include "http/from_nghttpx/from_nghttpx.h"
 #include "os/title.h"
 #include "paths.h"
 
@@ -45,6 +46,8 @@ static const char usage[] =
     "  -e file        the error log, unless the configuration names one (default: " WEIR_ERROR_LOG_PATH ")\n"
     "  -c file        the configuration (default: " WEIR_CONF_PATH ")\n"
     "  -g directives  more directives for the main block\n"
+    "  --from-nghttpx FILE\n"
+    "                 print an nghttpx configuration as weir's\n"
     "  --help NAME    describe a directive or a $variable\n"
     "  --reference    describe them all, as Markdown\n"
     "  --explain URL [-X method] [-H header]... [--from address]\n"
@@ -76,7 +79,17 @@ static int run_reference(const struct cycle_options *options, const str_array *o
     return EXIT_SUCCESS;
 }
 
+static int run_from_nghttpx(const struct cycle_options *options, const str_array *operands)
+{
+    (void)options;
+    if (WEIR_HAVE_FROM_NGHTTPX && operands->count == 1)
+        return from_nghttpx(operands->items[0].ptr) ? EXIT_SUCCESS : EXIT_FAILURE;
+    (void)fprintf(stderr, "weir: --from-nghttpx %s\n", WEIR_HAVE_FROM_NGHTTPX ? "takes one file" : "is not in this build");
+    return EXIT_FAILURE;
+}
+
 static const struct long_option long_options[] = {
+    {"--from-nghttpx", run_from_nghttpx},
     {"--help", run_help},
     {"--reference", run_reference},
 #if WEIR_HAVE_HTTP_EXPLAIN

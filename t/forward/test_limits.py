@@ -1,0 +1,73 @@
+"""proxy_max_conns, connection_rate and worker_rate. A rate is shown by what has not arrived, which load cannot undo."""
+
+import threading
+import time
+
+import pytest
+from harness import echoes, http2
+
+
+@pytest.fixture
+def gated(origin):
+    """An origin that answers once its `gate` is set."""
+    gate = threading.Event()
+    backend = origin(lambda request: (gate.wait(30), request.reply(request.path)))
+    backend.gate = gate
+    yield backend
+    gate.set()
+
+
+@pytest.mark.modules("http_max_conns")
+def test_requests_for_a_busy_host_queue_in_order(weir, origin, gated):
+    server = weir(f"""server {{ listen @port; proxy_max_conns per_host=1;
+        location / {{ proxy_pass http://{gated}; }} location /other {{ proxy_pass http://{origin()}; }} }}""")
+    clients = [server.connect() for _ in range(4)]
+    for number, client in enumerate(clients):
+        client.send_request("GET", f"/{number}")
+        assert server.get("/other").status == 200
+    clients.pop(1).reset()
+    assert server.get("/other").status == 200 and len(gated.wait_requests(1)) == len(gated.connections) == 1
+    gated.gate.set()
+    assert [client.response().text for client in clients] == ["/0", "/2", "/3"]
+    assert [request.path for request in gated.requests] == ["/0", "/2", "/3"]
+
+
+@pytest.mark.modules("http_max_conns", "http_v2")
+def test_one_client_connection_is_capped_and_another_is_not_held_up(weir, gated):
+    server = weir(f"server {{ listen @port; http2 on; proxy_max_conns per_client=2;"
+                  f"location / {{ proxy_pass http://{gated}; }} }}")
+    client = http2.Client(server.connect())
+    streams = [client.begin(f"/{number}") for number in range(5)]
+    client.sync()
+    server.connect().send_request("GET", "/other")
+    assert sorted(request.path for request in gated.wait_requests(3)) == ["/0", "/1", "/other"]
+    gated.gate.set()
+    assert [client.finish(stream).text for stream in streams] == [f"/{number}" for number in range(5)]
+
+
+@pytest.mark.modules("connection_rate", "ssl")
+@pytest.mark.parametrize("setting", ["connection_rate read", "connection_rate write", "worker_rate read",
+                                     "worker_rate write"])
+@pytest.mark.parametrize("ssl", ["", "ssl"])
+def test_a_rate_holds_bytes_back_and_loses_none(weir, origin, certs, setting, ssl):
+    server = weir(f"{setting}=1m:16k; server {{ listen @port {ssl}; {certs()}"
+                  f"location / {{ proxy_pass http://{origin(echoes)}; }} }}")
+    body, started = bytes(range(256)) * 1024, time.monotonic()
+    assert server.post("/", body, tls=certs.client() if ssl else None).body == body
+    assert time.monotonic() - started > 0.2
+
+
+@pytest.mark.modules("connection_rate")
+@pytest.mark.parametrize("directive, is_shared", [("worker_rate", True), ("connection_rate", False)])
+def test_only_a_workers_bucket_is_shared(weir, directive, is_shared):
+    server = weir(f"{directive} write=1:4k; server {{ listen @port; root @dir; sendfile on; }}",
+                  files={"file": "x" * 3000})
+    assert len(server.get("/file").body) == 3000
+    client = server.connect()
+    client.send_request("GET", "/file")
+    head = client.read_head()
+    if is_shared:
+        assert len(client.read_some()) < 3000
+    else:
+        assert len(head.read_body()) == 3000
+    client.reset()
