@@ -160,7 +160,7 @@ void http_send_body(struct http_request *r, struct chain *body, bool last)
     struct chain none = {0};
 
     body = body ? body : &none;
-    if (r->ended || r->body_given || !r->head_sent) {
+    if (r->ended || r->body_given || (!r->head_sent && !r->first_stage)) {
         chain_clear(body);
         return;
     }

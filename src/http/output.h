@@ -24,6 +24,12 @@ int http_reply(struct http_request *r, unsigned status, struct str type, struct 
  * filter runs again. */
 void http_replace_response(struct http_request *r, struct str body);
 
+/* The first filter may hold the head back by returning this, once it has added a stage that is `busy` and takes
+ * nothing. The producer goes on as if the head had gone. */
+#define HTTP_POSTPONE_HEAD 100
+/* Runs the filters again. Do not call it once r->epoch has changed. */
+void http_resume_head(struct http_request *r);
+
 /* A 1xx response, where the protocol has them. */
 void http_send_interim(struct http_request *r, unsigned status, const struct fields *fields);
 

@@ -118,6 +118,7 @@ void http_request_interrupt(struct http_request *r)
     struct http_producer *producer = r->producer;
 
     r->epoch++;
+    r->body_given &= r->head_sent;
     r->producer = NULL;
     if (producer && producer->cancel)
         producer->cancel(producer);

@@ -144,6 +144,8 @@ bool http_send_head(struct http_request *r)
     if (out->status == 204)
         fields_remove(&out->fields, FIELD_CONTENT_TYPE);
     unsigned replacement = http_run_filters(r);
+    if (replacement == HTTP_POSTPONE_HEAD)
+        return !r->header_only;
     if (replacement)
         replace_response(r, replacement);
     if (replacement || r->ended || r->head_sent)
@@ -166,8 +168,15 @@ bool http_send_head(struct http_request *r)
     if (!r->header_only)
         return !r->ended;
     http_drop_stages(r);
+    r->body_given = false;
     http_send_body(r, NULL, true);
     return false;
+}
+
+void http_resume_head(struct http_request *r)
+{
+    if (http_send_head(r))
+        http_wake(r);
 }
 
 void http_send_interim(struct http_request *r, unsigned status, const struct fields *fields)

@@ -172,6 +172,31 @@ def test_fetch_suspends_only_its_request(scripted, origin):
     assert waiting.response().text == "201 slow 40000 ok"
 
 
+@pytest.mark.parametrize("path", ["/proxied", "/file"])
+@pytest.mark.parametrize("method, ending, status, size", [
+    ("GET", "", 200, 3000000), ("HEAD", "", 200, 0), ("GET", "env.resp.status = 204", 204, 0),
+    ("GET", "env.resp.return 'new'", 200, 3)])
+def test_fetch_in_the_response_hook_holds_the_response(scripted, path, method, ending, status, size):
+    server = scripted(response=f"env.resp.add_header('x-a', env.fetch('/a').body + env.fetch('/a').body); {ending}",
+                      handler=replies(b"x" * 3000000), files={"file": b"x" * 3000000},
+                      inside="location /a { return 200 a; } location /file { root @dir; }")
+    client = server.connect()
+    for response in (client.request(method, path), client.request(method, path)):
+        assert (response.status, response.headers.get_all("X-A"), len(response.body)) == (status, ["aa"], size)
+
+
+def test_a_backend_that_fails_while_the_response_hook_waits_is_a_502(scripted, origin):
+    slow = origin(lambda request: request.connection.closed())
+
+    def breaks(request):
+        request.send(b"HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\npart")
+        slow.wait_requests(1)
+        request.close()
+    server = scripted(response="env.fetch('/slow')", handler=breaks,
+                      inside=f"location /slow {{ proxy_pass http://{slow}; }}")
+    assert server.get("/").status == 502
+
+
 def test_the_clients_body_survives_a_fetch(scripted):
     server = scripted("env.fetch('/check')", handler=echoes)
     assert server.post("/", b"x" * 200000).body == b"x" * 200000
@@ -209,7 +234,7 @@ MISTAKES = {
     "env.var['remote_addr'] = 'x'": "cannot be changed",
     "env.fetch('localhost')": "takes a path",
     "env.fetch('/huge')": "too large",
-    "Fiber.new { env.fetch('/') }.resume": "only in on_req",
+    "Fiber.new { env.fetch('/') }.resume": "inside a Fiber",
     "Fiber.yield": "Fiber.yield outside",
     "$kept.path": "kept past its request",
     "Nghttpx::Env.new.req": "kept past its request",
@@ -233,7 +258,7 @@ def test_a_mistake_fails_only_its_request(scripted):
 
 
 @logic
-@pytest.mark.parametrize("code", ["raise 'late'", "env.req.path = '/'", "env.fetch('/')"])
+@pytest.mark.parametrize("code", ["raise 'late'", "env.req.path = '/'", "env.fetch('/'); raise 'later'"])
 def test_a_mistake_in_the_response_hook_is_a_500(scripted, code):
     server = scripted(response=code)
     assert server.get("/").status == 500

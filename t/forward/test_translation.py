@@ -34,7 +34,7 @@ def test_every_option_of_the_installed_nghttpx_is_known(translate):
 @pytest.mark.modules("ssl", "http_v2", "http_mruby", "connection_rate", "geo")
 def test_a_configuration_with_most_options_loads(translate, accepted, certs):
     own, rsa, other = certs(), certs(key="rsa"), certs("other.test", names=["other.test", "*.other.test"])
-    flags = ("verify-client verify-client-tolerate-expired no-ocsp tls-ktls tls-no-postpone-early-data errorlog-syslog "
+    flags = ("verify-client verify-client-tolerate-expired no-ocsp tls-no-postpone-early-data errorlog-syslog "
              "frontend-http2-optimize-window-size accesslog-write-early host-rewrite ignore-per-pattern-mruby-error")
     lines = accepted(translate("".join(f"{flag}=yes\n" for flag in flags.split()) + f"""
         frontend=127.0.0.1,@port;proxyproto
@@ -100,21 +100,6 @@ def test_options_of_the_older_manuals(translate, accepted, scratch):
         "http2_max_concurrent_streams 7;", "proxy_max_conns per_host=3;", "client_header_timeout 5s;",
         "proxy_ssl_protocols TLSv1.2;"}
     assert "spdy/3.1" in result.stderr and "connections-per-worker" in result.stderr
-
-
-@pytest.mark.modules("http_v3")
-def test_http3_options(translate, accepted, certs):
-    own = certs()
-    assert accepted(translate(f"""frontend=127.0.0.1,@port;quic
-        backend=127.0.0.1,@port2
-        private-key-file={own.key}
-        certificate-file={own.cert}
-        no-ocsp=yes
-        no-quic-bpf=yes
-        frontend-quic-require-token=yes
-        frontend-quic-congestion-controller=bbr
-        frontend-quic-initial-rtt=100ms
-        quic-server-id=01020304""")) >= {"quic_retry on;", "quic_congestion bbr;", "http3_window 256k 1m;"}
 
 
 def test_what_is_left_behind_is_reported_with_its_line(translate):

@@ -15,8 +15,8 @@ static struct str rewrite_line(struct translation *t, struct str line, const str
 
     if (str_istarts(address, STR("unix:")))
         address = pool_join(t->pool, STR("unix:"), absolute_path(t, str_drop(address, strlen("unix:"))));
-    /* A forward proxy has no use for patterns. */
-    text_printf(&text, "%.*s;%.*s", STR_ARG(address), STR_ARG(setting_is_on(t, "http2-proxy") ? STR("") : patterns));
+    
+    text_printf(&text, "%.*s;%.*s", STR_ARG(address), STR_ARG(patterns));
     for (struct str parameter; str_next_item(&line, ';', &parameter);) {
         if (str_istarts(parameter, STR("mruby=")))
             parameter = pool_join(t->pool, STR("mruby="), absolute_path(t, parsed->options.script_path));

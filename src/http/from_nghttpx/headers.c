@@ -113,7 +113,7 @@ void derive_headers(struct translation *t)
     derive_redirects(t);
     setting_add(t, "@server-name", without_variables(t, setting(t, "server-name").text));
     if (setting_is_on(t, "no-server-rewrite") || setting_is_on(t, "http2-proxy"))
-        setting_add(t, "@passed-headers", STR("Server"));
+        setting_add(t, "@keeps-server", STR("yes"));
     for (struct str name; str_next_item(&passed, ',', &name);)
         setting_add(t, "@passed-headers", name);
 }

@@ -105,7 +105,7 @@ const struct option nghttpx_options[] = {
     {"client-psk-secrets", OPTION_PATH},
     {"tls-no-postpone-early-data", OPTION_FLAG},
     {"tls-max-early-data", OPTION_SIZE, "16k"},
-    {"tls-ktls", OPTION_FLAG},
+    {"tls-ktls", OPTION_DROPPED, NULL, "weir encrypts records itself"},
 
     /* HTTP/2 */
     {"frontend-http2-max-concurrent-streams", OPTION_NUMBER, "100"},

@@ -1,6 +1,5 @@
 /* Running a request's hooks: its objects in the interpreter, its fiber, and what comes of a hook. */
 #include "http/mruby/call.h"
-#include "http/output.h"
 
 #include <mruby/array.h>
 #include <mruby/data.h>
@@ -9,6 +8,13 @@
 #define IDLE_FIBER 0
 /* What a copy costs beyond its bytes, in the list of fields that it joins. */
 #define COPY_OVERHEAD 64
+
+/* Holds a response's body back while its head waits for a script. */
+struct gate {
+    struct http_stage stage;
+    unsigned epoch;
+    bool is_open;
+};
 
 static const mrb_data_type call_type = {"Nghttpx", NULL};
 
@@ -139,32 +145,21 @@ static void run_fiber(struct interpreter *interpreter, void *data)
         mrb_exc_raise(mrb, outcome);
     if (mrb_nil_p(outcome) && call->fetch)
         return;
-    if (!mrb_symbol_p(outcome) || mrb_symbol(outcome) != mrb_intern_lit(mrb, "done"))
+    if (!mrb_symbol_p(outcome) || mrb_symbol(outcome) != interpreter->done)
         mrb_raise(mrb, E_RUNTIME_ERROR, "Fiber.yield outside a fiber of the script's own");
     mrb_ary_set(mrb, interpreter->roots, IDLE_FIBER, args[0]);
     stop_waiting(&call->waiter);
 }
 
-static void run_response_hook(struct interpreter *interpreter, void *data)
-{
-    struct call *call = data;
-    const struct app *app = &interpreter->apps[call->script->index];
-
-    interpreter_activate(interpreter, app);
-    mrb_value env = call_object(call, OBJECT_ENV);
-
-    mrb_funcall_argv(interpreter->mrb, app->object, interpreter->on_resp, 1, &env);
-}
-
 /* Returns false after logging. */
-static bool run(struct call *call, interpreter_task *task)
+static bool run(struct call *call)
 {
     struct interpreter *interpreter = call->interpreter;
     struct str problem = STR("it failed when it was loaded");
 
     interpreter->running = call;
     if (interpreter->apps[call->script->index].is_ready)
-        problem = interpreter_try(interpreter, task, call, call->r->ctx.pool);
+        problem = interpreter_try(interpreter, run_fiber, call, call->r->ctx.pool);
     interpreter->running = NULL;
     if (!problem.ptr)
         return true;
@@ -179,7 +174,7 @@ static int proceed(struct call *call)
 {
     struct http_request *r = call->r;
 
-    if (!run(call, run_fiber)) {
+    if (!run(call)) {
         r->out.fields = (struct fields){0};
         return 500;
     }
@@ -190,32 +185,74 @@ static int proceed(struct call *call)
     if (!call->answer.ptr)
         return call->then ? call->then(r) : STEP_NEXT;
     call->skips_hooks = true;
+    r->in.method = call->client_method;
     return http_reply(r, call->status ? call->status : 200, STR(""), call->answer);
 }
 
 int call_request_hook(struct call *call, const struct script *script, http_handler *then)
 {
+    stop_waiting(&call->waiter);
     call->script = script;
     call->hook = HOOK_REQUEST;
+    
     call->then = then;
     return proceed(call);
 }
 
 void call_resume(struct call *call)
 {
-    http_set_producer(call->r, NULL);
-    http_resume(call->r, proceed(call));
+    if (call->hook == HOOK_REQUEST) {
+        http_set_producer(call->r, NULL);
+        http_resume(call->r, proceed(call));
+    } else if (call_is_resuming(call)) {
+        http_resume_head(call->r);
+    }
+}
+
+static bool run_gate(struct http_stage *stage, struct chain *in, bool last, struct chain *out)
+{
+    stage->busy = !CONTAINER_OF(stage, struct gate, stage)->is_open;
+    if (!stage->busy)
+        chain_move_all(out, in);
+    return true;
+}
+
+bool call_is_resuming(const struct call *call)
+{
+    return call->gate && call->gate->epoch == call->r->epoch;
+}
+
+static int postpone(struct call *call)
+{
+    if (!call_is_resuming(call)) {
+        call->gate = POOL_NEW(call->r->ctx.pool, struct gate);
+        *call->gate = (struct gate){{run_gate, .takes_files = true, .busy = true}, call->r->epoch};
+        http_add_stage(call->r, &call->gate->stage);
+    }
+    return HTTP_POSTPONE_HEAD;
+}
+
+void call_open_gate(struct call *call)
+{
+    if (call->gate)
+        call->gate->is_open = true;
+    call->gate = NULL;
 }
 
 int call_response_hook(struct call *call, const struct script *script)
 {
     struct http_request *r = call->r;
 
-    call->script = script;
-    call->hook = HOOK_RESPONSE;
-    call->status = r->out.status;
-    if (!run(call, run_response_hook))
+    if (!call->fetch || !call_is_resuming(call)) {
+        stop_waiting(&call->waiter);
+        call->script = script;
+        call->hook = HOOK_RESPONSE;
+        call->status = r->out.status;
+    }
+    if (!run(call))
         return 500;
+    if (call->fetch)
+        return postpone(call);
     bool has_new_status = call->status != r->out.status;
 
     /* Under another status, a tunnel would be a body, and a response that had no body would seem to have one. */

@@ -3,6 +3,7 @@
 
 #include "http/core.h"
 #include "http/mruby/interpreter.h"
+#include "http/output.h"
 
 #include <mruby/string.h>
 
@@ -28,7 +29,9 @@ struct call {
 
     struct subfetch *fetch; /* that the fiber waits for */
     http_handler *then;
-    struct http_producer waiter;
+    struct http_producer waiter; /* while on_req waits */
+    struct gate *gate; /* while on_resp waits */
+    unsigned response_step; /* which of the response's scripts is in hand */
     struct http_hook end;
 };
 
@@ -42,6 +45,10 @@ int call_request_hook(struct call *call, const struct script *script, http_handl
 void call_resume(struct call *call);
 /* Runs on_resp as a filter would. */
 int call_response_hook(struct call *call, const struct script *script);
+/* Whether the filter is running again for a hook that has waited, and not for another response. */
+bool call_is_resuming(const struct call *call);
+/* The response hooks are over: lets through any body that has been held back for them. */
+void call_open_gate(struct call *call);
 /* For a filter: frames the response for the client's method, if a script has changed that. */
 void call_mend_framing(const struct call *call);
 

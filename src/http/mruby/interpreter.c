@@ -13,7 +13,7 @@
 #define MOST_FRAMES 20
 #define MOST_MESSAGE 512
 
-/* A request hook runs on a fiber, which goes on to serve other requests. It yields :done after each, yields nil
+/* A hook runs on a fiber, which goes on to serve other requests. It yields :done after each, yields nil
  * to wait for a fetch, and returns an exception. */
 static const char prelude[] = "module Nghttpx\n"
                               "  Fetched = Struct.new(:status, :headers, :body)\n"
@@ -28,7 +28,7 @@ static const char prelude[] = "module Nghttpx\n"
                               "    Fiber.new do |env|\n"
                               "      begin\n"
                               "        while true\n"
-                              "          env.__app.on_req(env)\n"
+                              "          env.phase == 1 ? env.__app.on_req(env) : env.__app.on_resp(env)\n"
                               "          env = Fiber.yield(:done)\n"
                               "        end\n"
                               "      rescue Exception => error\n"
@@ -202,7 +202,15 @@ static mrb_value load_bytecode(mrb_state *mrb, mrb_value self)
     mrb_int len;
 
     mrb_get_args(mrb, "s", &bytecode, &len);
-    mrb_value object = mrb_load_irep_buf(mrb, bytecode, (size_t)len);
+    mrb_value code = mrb_load_irep_buf_cxt(mrb, bytecode, (size_t)len, &(mrbc_context){.no_exec = true});
+
+    raise_pending(mrb);
+    struct RProc *proc = mrb_proc_ptr(code);
+
+    /* It is top-level code, and not a block of this method's. */
+    proc->upper = NULL;
+    MRB_PROC_SET_TARGET_CLASS(proc, mrb->object_class);
+    mrb_value object = mrb_top_run(mrb, proc, mrb_top_self(mrb), 0);
 
     raise_pending(mrb);
     return object;
@@ -222,7 +230,7 @@ static void evaluate(struct interpreter *interpreter, void *data)
     ARRAY_FOR(each, &app->names)
         mrb_gc_register(mrb, each->value);
     app->has_request_hook = mrb_respond_to(mrb, app->object, mrb_intern_lit(mrb, "on_req"));
-    app->has_response_hook = mrb_respond_to(mrb, app->object, interpreter->on_resp);
+    app->has_response_hook = mrb_respond_to(mrb, app->object, mrb_intern_lit(mrb, "on_resp"));
     app->is_ready = true;
 }
 
@@ -305,7 +313,7 @@ static void furnish(struct interpreter *interpreter, void *data)
     mrb_load_nstring(mrb, prelude, sizeof prelude - 1);
     raise_pending(mrb);
     interpreter->resume = mrb_intern_lit(mrb, "__resume");
-    interpreter->on_resp = mrb_intern_lit(mrb, "on_resp");
+    interpreter->done = mrb_intern_lit(mrb, "done");
     interpreter->roots = mrb_ary_new(mrb);
     mrb_gc_register(mrb, interpreter->roots);
     mrb_gc_register(mrb, mrb_obj_value(module));

@@ -43,7 +43,7 @@ struct interpreter {
     struct pool *pool;
     size_t used, limit;
     struct RClass *module, *classes[OBJECT_CTX];
-    mrb_sym resume, on_resp;
+    mrb_sym resume, done;
     top_name_array builtins;
     struct app *apps;         /* by script index */
     const struct app *active; /* whose top-level names are in place */

@@ -194,9 +194,15 @@ static int run_response_hooks(struct http_request *r)
 
     if (call)
         call_mend_framing(call);
-    for (size_t i = 0; i < COUNT_OF(scripts) && !status && !is_own_page; i++)
-        if ((call = call_if_hooked(r, scripts[i], HOOK_RESPONSE)))
-            status = call_response_hook(call, scripts[i]);
+    for (unsigned step = call && call_is_resuming(call) ? call->response_step : 0; step < COUNT_OF(scripts) && !status && !is_own_page; step++) {
+        if (!call_if_hooked(r, scripts[step], HOOK_RESPONSE))
+            continue;
+        call = call_find(r);
+        call->response_step = step;
+        status = call_response_hook(call, scripts[step]);
+    }
+    if (call && !status)
+        call_open_gate(call);
     return status;
 }
 

@@ -54,8 +54,10 @@ static mrb_value start_fetch(mrb_state *mrb, mrb_value self)
     struct uri_parts parts;
 
     mrb_get_args(mrb, "SSH!S!", &uri, &method, &headers, &body);
-    if (call->hook != HOOK_REQUEST || mrb->c->fib != mrb_ptr(call->objects[OBJECT_FIBER]))
-        mrb_raise(mrb, E_RUNTIME_ERROR, "fetch works only in on_req, and not in a Fiber or Enumerator of its own");
+    if (mrb->c->fib != mrb_ptr(call->objects[OBJECT_FIBER]))
+        mrb_raise(mrb, E_RUNTIME_ERROR, "fetch cannot wait inside a Fiber or Enumerator");
+    if (call->r->is_tunnel)
+        mrb_raise(mrb, E_RUNTIME_ERROR, "fetch cannot hold up the opening of a tunnel");
     struct str target = call_keep(call, string_of(mrb, uri));
 
     if (!pseudo_value_is_valid(target) || !uri_parse(pool, target, true, &parts))

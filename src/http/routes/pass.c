@@ -27,6 +27,8 @@ static unsigned prepare(struct fetch *f)
 
     f->scheme = http_scheme(r);
     f->request.target = r->in.method == METHOD_CONNECT ? STR("") : http_normal_target(r);
+    if (r->in.method == METHOD_CONNECT)
+        fields_remove(&f->request.fields, FIELD_X_FORWARDED_PROTO);
     if (!f->request.authority.len && destination)
         f->request.authority = str_starts(destination->server, STR("unix:")) ? STR("localhost") : pool_str(r->ctx.pool, destination->server);
     return status;
