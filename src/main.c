@@ -84,7 +84,8 @@ static int run_from_nghttpx(const struct cycle_options *options, const str_array
     (void)options;
     if (WEIR_HAVE_FROM_NGHTTPX && operands->count == 1)
         return from_nghttpx(operands->items[0].ptr) ? EXIT_SUCCESS : EXIT_FAILURE;
-    (void)fprintf(stderr, "weir: --from-nghttpx %s\n", WEIR_HAVE_FROM_NGHTTPX ? "takes one file" : "is not in this build");
+    (void)fprintf(stderr, "weir: --from-nghttpx %s\n",
+                  WEIR_HAVE_FROM_NGHTTPX ? "takes one file" : "is not in this build");
     return EXIT_FAILURE;
 }
 

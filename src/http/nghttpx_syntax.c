@@ -30,7 +30,8 @@ struct str nghttpx_address(struct pool *pool, struct str text)
     if (!host.len || port < 1 || port > UINT16_MAX || str_ieq(host, STR("unix")))
         return STR_NULL;
     for (size_t i = 0; i < host.len; i++)
-        if (!char_is_alpha(host.ptr[i]) && !char_is_digit(host.ptr[i]) && !(host.ptr[i] && strchr(".-_:*", host.ptr[i])))
+        if (!char_is_alpha(host.ptr[i]) && !char_is_digit(host.ptr[i]) &&
+            !(host.ptr[i] && strchr(".-_:*", host.ptr[i])))
             return STR_NULL;
     return pool_printf(pool, str_find_char(host, ':') < 0 ? "%.*s:%d" : "[%.*s]:%d", STR_ARG(host), (int)port);
 }
@@ -40,7 +41,11 @@ int64_t nghttpx_duration(struct str text)
     static const struct {
         struct str suffix;
         int64_t ms;
-    } units[] = {{STR_INIT("ms"), 1}, {STR_INIT("s"), 1000}, {STR_INIT("m"), 60000}, {STR_INIT("h"), 3600000}, {STR_INIT(""), 1000}};
+    } units[] = {{STR_INIT("ms"), 1},
+                 {STR_INIT("s"), 1000},
+                 {STR_INIT("m"), 60000},
+                 {STR_INIT("h"), 3600000},
+                 {STR_INIT(""), 1000}};
     size_t digits = 0;
 
     while (digits < text.len && char_is_digit(text.ptr[digits]))

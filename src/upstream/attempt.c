@@ -12,7 +12,7 @@ struct itinerary {
     struct str host;
     uint16_t port;
     struct dns_lookup lookup;
-    bool has_waited; /* for a fresh answer, whose order is the name server's own choice */
+    bool has_waited;  /* for a fresh answer, whose order is the name server's own choice */
     addr_array addrs; /* in the order of trying */
     struct destination destination;
 };

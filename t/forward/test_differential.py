@@ -38,7 +38,8 @@ class Side:
         self._note(target, response, None)
 
     def _note(self, target, response, text):
-        seen = repr((target, response.status, text, [response.headers.get(name) for name in RESPONSE_FIELDS], self.heard))
+        fields = [response.headers.get(name) for name in RESPONSE_FIELDS]
+        seen = repr((target, response.status, text, fields, self.heard))
         self.heard.clear()
         for number, port in enumerate(self.ports):
             seen = seen.replace(f":{port}", f":PORT{number}")
@@ -72,8 +73,7 @@ def compare(weir, daemon, origin, translate, scratch):
         server = weir.prepare()
         result = translate(server.expand(config + "pid-file=@dir/logs/weir.pid\nerrorlog-file=@dir/logs/error.log\n"))
         assert result.ok and not result.stderr, result
-        server.configure(whole=result.stdout.replace("events {", "events { use @engine;").encode().replace(
-            b"@engine", server.engine.encode()))
+        server.configure(whole=result.stdout.replace("events {", f"events {{ use {server.engine};").encode())
         server.start()
         sides = [Side([each.port, each.port2, each.port3], heard) for each in (rival, server)]
         for side in sides:
@@ -106,7 +106,8 @@ def test_defaults(compare):
 def test_path_patterns(compare):
     def scenario(side, backends):
         for path in ("/ /foo /foo/ /foo/x /foobar /fo /foo/bar /foo/bar/ /foo/bar/x /foo/barn /exact /exact/ /exact?q "
-                     "/w /w/ /w/x /both /both/ /both/x /a:b /a%3Ab /%66oo/ /x/../foo/ /FOO/ //foo/ /~t /s /s/ /sx").split():
+                     "/w /w/ /w/x /both /both/ /both/x /a:b /a%3Ab "
+                     "/%66oo/ /x/../foo/ /FOO/ //foo/ /~t /s /s/ /sx").split():
             side.ask(path)
     compare(PLAIN + """backend=<a>
         backend=<b>;/foo/:/exact:/a%3Ab:/%7et

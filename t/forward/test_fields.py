@@ -47,7 +47,8 @@ def test_added_fields_stand_beside_the_clients_and_stay_text(weir, origin):
 @pytest.mark.modules("http_require_scheme")
 def test_the_scheme_must_be_the_connections(weir):
     server = weir("server { listen @port; require_http_scheme on; return 200; }")
-    assert [server.get(f"{start}/").status for start in ("", "http://a", "https://a", "ftp://a")] == [200, 200, 400, 400]
+    statuses = [server.get(f"{start}/").status for start in ("", "http://a", "https://a", "ftp://a")]
+    assert statuses == [200, 200, 400, 400]
 
 
 @pytest.mark.modules("http_nghttpx_variables")

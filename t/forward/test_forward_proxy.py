@@ -152,7 +152,8 @@ def test_a_proxy_that_answers_badly_is_a_502(weir, origin, answer):
 @pytest.mark.parametrize("directive", ["tunnel_pass;", "forward_proxy on;", "location / { routes_api r; }"])
 def test_the_check_warns_of_an_open_proxy(weir, directive):
     def warns(listen, rule):
-        result = weir.check(f"routes r {{ backend 127.0.0.1,@port2; }} server {{ listen {listen}; {directive} {rule} }}")
+        result = weir.check(f"routes r {{ backend 127.0.0.1,@port2; }}"
+                            f"server {{ listen {listen}; {directive} {rule} }}")
         assert result.ok, result
         return "reachable from beyond loopback" in result.output
     assert warns("*:@port", "") and warns("*:@port", "allow 10.0.0.0/8;") and warns("*:@port", "allow all; deny all;")

@@ -29,8 +29,9 @@ def scripted(weir, origin):
 @logic
 def test_manuals_example_of_changing_the_path_reroutes(scripted, named):
     apps, = named("apps")
-    server = scripted('env.req.path = "/apps#{env.req.path}"', inside=f"location /apps/ {{ proxy_pass http://{apps}; }}")
-    assert server.get("/%7eann/../x y?q=%7e".replace(" ", "%20")).text == "apps"
+    server = scripted('env.req.path = "/apps#{env.req.path}"',
+                      inside=f"location /apps/ {{ proxy_pass http://{apps}; }}")
+    assert server.get("/%7eann/../x%20y?q=%7e").text == "apps"
     assert apps.requests[0].target == "/apps/x%20y?q=%7e"
 
 
@@ -267,8 +268,10 @@ def test_a_mistake_in_the_response_hook_is_a_500(scripted, code):
 
 @logic
 @pytest.mark.parametrize("method, on_req, on_resp, body", [
-    ("POST", "env.req.set_header('content-length', '1'); env.req.add_header('transfer-encoding', 'chunked')", "", b"data"),
-    ("POST", "", "env.resp.set_header('content-length', '1'); env.resp.add_header('transfer-encoding', 'gzip')", b"data"),
+    ("POST", "env.req.set_header('content-length', '1'); env.req.add_header('transfer-encoding', 'chunked')",
+     "", b"data"),
+    ("POST", "", "env.resp.set_header('content-length', '1'); env.resp.add_header('transfer-encoding', 'gzip')",
+     b"data"),
     ("POST", "env.req.clear_headers", "env.resp.clear_headers", b"data"),
     ("POST", "env.req.method = 'HEAD'", "", b""),
     ("HEAD", "env.req.method = 'POST'", "", b""),

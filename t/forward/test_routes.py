@@ -81,7 +81,8 @@ def test_dns_timeouts_and_unix_sockets(routed, origin, scratch):
 
 @pytest.mark.modules("ssl", "http_v2")
 def test_tls_sni_and_http2_towards_backends(weir, routed, certs):
-    far = weir(f"server {{ listen @port ssl; {certs()} http2 on; return 200 '$server_protocol $ssl_server_name $host'; }}")
+    far = weir(f"server {{ listen @port ssl; {certs()} http2 on;"
+               "return 200 '$server_protocol $ssl_server_name $host'; }")
     server = routed(f"{at(far)};;tls;proto=h2;sni=a.test", f"localhost,{far.port};/1;tls", block="family ipv4;")
     assert [server.get(path, {"Host": "b.test"}).text for path in ("/", "/1")] == [
         "HTTP/2.0 a.test b.test", "HTTP/1.1 localhost b.test"]

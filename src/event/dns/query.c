@@ -292,10 +292,14 @@ static void on_hosts_entry(void *owner, int error, int timeouts, struct ares_add
 static void open_system_channel(struct work *work)
 {
     struct dns_query *query = CONTAINER_OF(work, struct dns_query, work);
-    struct ares_options options = {
-        .tries = (int)query->resolver->tries, .lookups = (char[]){"f"}, .sock_state_cb = on_socket_state, .sock_state_cb_data = query};
+    struct ares_options options = {.tries = (int)query->resolver->tries,
+                                   .lookups = (char[]){"f"},
+                                   .sock_state_cb = on_socket_state,
+                                   .sock_state_cb_data = query};
     struct ares_addrinfo_hints hints = {.ai_flags = ARES_AI_NOSORT, .ai_family = AF_UNSPEC};
-    if (ares_init_options(&query->channel, &options, ARES_OPT_LOOKUPS | ARES_OPT_SOCK_STATE_CB | (options.tries ? ARES_OPT_TRIES : 0)) != ARES_SUCCESS)
+    if (ares_init_options(&query->channel, &options,
+                          ARES_OPT_LOOKUPS | ARES_OPT_SOCK_STATE_CB | (options.tries ? ARES_OPT_TRIES : 0)) !=
+        ARES_SUCCESS)
         query->channel = NULL;
     else if (query->inquiries[0].type != ns_t_srv)
         ares_getaddrinfo(query->channel, query->name.ptr, NULL, &hints, on_hosts_entry, query);

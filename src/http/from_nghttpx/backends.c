@@ -11,11 +11,12 @@ static bool is_bridge(struct translation *t)
 static struct str rewrite_line(struct translation *t, struct str line, const struct route_line *parsed)
 {
     struct text text = TEXT_IN(t->pool);
-    struct str address = str_cut(&line, ';'), patterns = str_cut(&line, ';'), sni = setting(t, "backend-tls-sni-field").text;
+    struct str address = str_cut(&line, ';'), patterns = str_cut(&line, ';'),
+               sni = setting(t, "backend-tls-sni-field").text;
 
     if (str_istarts(address, STR("unix:")))
         address = pool_join(t->pool, STR("unix:"), absolute_path(t, str_drop(address, strlen("unix:"))));
-    
+
     text_printf(&text, "%.*s;%.*s", STR_ARG(address), STR_ARG(patterns));
     for (struct str parameter; str_next_item(&line, ';', &parameter);) {
         if (str_istarts(parameter, STR("mruby=")))

@@ -43,7 +43,8 @@ void translation_fail(struct translation *t, struct value at, const char *format
 
 bool from_nghttpx(const char *path)
 {
-    static void (*const steps[])(struct translation *t) = {derive_backends, derive_servers, derive_tls, derive_headers, derive_logs};
+    static void (*const steps[])(struct translation * t) = {derive_backends, derive_servers, derive_tls, derive_headers,
+                                                            derive_logs};
     char directory[PATH_MAX];
     struct pool *pool = pool_create();
     struct translation t = {pool, {.pool = pool}, str_c(getcwd(directory, sizeof directory) ? directory : ".")};
@@ -53,7 +54,8 @@ bool from_nghttpx(const char *path)
     for (size_t i = 0; i < COUNT_OF(steps) && !t.has_failed; i++)
         steps[i](&t);
     if (!t.has_failed) {
-        text_printf(&out, "# Translated from %s by weir --from-nghttpx.\n", escaped(pool, str_c(path), ESCAPE_LINE).ptr);
+        text_printf(&out, "# Translated from %s by weir --from-nghttpx.\n",
+                    escaped(pool, str_c(path), ESCAPE_LINE).ptr);
         ARRAY_FOR(warning, &t.warnings)
             text_printf(&out, "# Warning: %.*s\n", STR_ARG(*warning));
         outline_write(&t, &out);

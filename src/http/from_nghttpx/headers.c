@@ -8,7 +8,10 @@ static void derive_forwarding(struct translation *t)
     bool adds = setting_is_on(t, "add-x-forwarded-for"), strips = setting_is_on(t, "strip-incoming-x-forwarded-for");
 
     if (adds || strips)
-        setting_add(t, "@forwarded-for", !adds ? STR("") : strips ? STR("$remote_addr") : STR("$proxy_add_x_forwarded_for"));
+        setting_add(t, "@forwarded-for",
+                    !adds    ? STR("")
+                    : strips ? STR("$remote_addr")
+                             : STR("$proxy_add_x_forwarded_for"));
     adds = !setting_is_on(t, "no-add-x-forwarded-proto") && !setting_is_on(t, "http2-proxy");
     strips = !setting_is_on(t, "no-strip-incoming-x-forwarded-proto");
     if (adds || strips)
@@ -24,7 +27,9 @@ static void derive_forwarded(struct translation *t)
     struct text text = TEXT_IN(t->pool);
 
     for (struct str list = pool_lower(t->pool, given.text), name; str_next_item(&list, ',', &name);) {
-        struct str style = str_is(name, "by") || str_is(name, "for") ? setting(t, pool_join(t->pool, STR("forwarded-"), name).ptr).text : STR_NULL;
+        struct str style = str_is(name, "by") || str_is(name, "for")
+                               ? setting(t, pool_join(t->pool, STR("forwarded-"), name).ptr).text
+                               : STR_NULL;
 
         if (style.ptr)
             text_printf(&text, " %s", quoted(t, pool_printf(t->pool, "%.*s=%s", STR_ARG(name), style.ptr)));
@@ -46,8 +51,11 @@ static void derive_added(struct translation *t, const char *option, const char *
 
         if (!value.ptr || !field_name_is_valid(name))
             translation_fail(t, *given, "invalid header \"%s\"", given->text.ptr);
-        else if (!str_trim(value).len || FIELD_BIT(field_id_of(name)) & (FIELDS_HOP_BY_HOP | FIELD_BIT(FIELD_CONTENT_LENGTH) | FIELD_BIT(FIELD_HOST)))
-            translation_warn(t, *given, "the header \"%.*s\" is not carried over: it is empty, or weir sets it", STR_ARG(name));
+        else if (!str_trim(value).len ||
+                 FIELD_BIT(field_id_of(name)) &
+                     (FIELDS_HOP_BY_HOP | FIELD_BIT(FIELD_CONTENT_LENGTH) | FIELD_BIT(FIELD_HOST)))
+            translation_warn(t, *given, "the header \"%.*s\" is not carried over: it is empty, or weir sets it",
+                             STR_ARG(name));
         else
             setting_addf(t, derived, "%s %s", quoted(t, name), quoted(t, without_variables(t, str_trim(value))));
     }
@@ -58,7 +66,8 @@ static struct str alternative_services(struct translation *t, const char *option
     struct text text = TEXT_IN(t->pool);
 
     ARRAY_FOR(given, setting_values(t, option)) {
-        struct str rest = given->text, protocol = str_cut(&rest, ','), port = str_cut(&rest, ','), host = str_cut(&rest, ',');
+        struct str rest = given->text, protocol = str_cut(&rest, ','), port = str_cut(&rest, ','),
+                   host = str_cut(&rest, ',');
 
         str_cut(&rest, ','); /* the origin, which only an HTTP/2 frame could carry */
         if (!protocol.len || str_to_number(port) < 1 || str_to_number(port) > UINT16_MAX)
@@ -93,7 +102,9 @@ static void derive_redirects(struct translation *t)
     if (setting_is_on(t, "host-rewrite") && setting_is_on(t, "@unix-backend")) {
         host = "$backend_authority";
         setting_values(t, "@backend-host")->items[0].text = str_c(host);
-        setting_add(t, "@backend-map", STR("map $upstream_last_server $backend_authority { volatile; ~^unix: localhost; default $upstream_last_server; }"));
+        setting_add(t, "@backend-map",
+                    STR("map $upstream_last_server $backend_authority { volatile; ~^unix: localhost; default "
+                        "$upstream_last_server; }"));
     }
     if (setting_is_on(t, "no-location-rewrite") || setting_is_on(t, "http2-proxy"))
         return;
@@ -103,7 +114,8 @@ static void derive_redirects(struct translation *t)
 
 void derive_headers(struct translation *t)
 {
-    struct str passed = STR("Date,X-Pad,X-Accel-Redirect,X-Accel-Expires,X-Accel-Limit-Rate,X-Accel-Buffering,X-Accel-Charset");
+    struct str passed =
+        STR("Date,X-Pad,X-Accel-Redirect,X-Accel-Expires,X-Accel-Limit-Rate,X-Accel-Buffering,X-Accel-Charset");
 
     derive_forwarding(t);
     derive_forwarded(t);

@@ -80,7 +80,9 @@ static void derive_trace(struct translation *t)
     struct value requests = setting(t, "frontend-http2-dump-request-header");
     struct value responses = setting(t, "frontend-http2-dump-response-header");
     bool frames = setting_is_on(t, "frontend-frame-debug");
-    struct value file = requests.text.len ? requests : responses.text.len ? responses : (struct value){STR("/dev/stderr")};
+    struct value file = requests.text.len    ? requests
+                        : responses.text.len ? responses
+                                             : (struct value){STR("/dev/stderr")};
 
     if (!requests.text.len && !responses.text.len && !frames)
         return;
@@ -92,12 +94,15 @@ static void derive_trace(struct translation *t)
 
 void derive_logs(struct translation *t)
 {
-    struct str syslog = pool_printf(t->pool, "syslog:server=unix:/dev/log,facility=%s,tag=nghttpx,nohostname", setting(t, "syslog-facility").text.ptr);
+    struct str syslog = pool_printf(t->pool, "syslog:server=unix:/dev/log,facility=%s,tag=nghttpx,nohostname",
+                                    setting(t, "syslog-facility").text.ptr);
 
     setting_add(t, "@error-log", setting_is_on(t, "errorlog-syslog") ? syslog : setting(t, "errorlog-file").text);
-    setting_add(t, "@log-level", setting_is_on(t, "frontend-quic-debug-log") ? STR("debug") : setting(t, "log-level").text);
+    setting_add(t, "@log-level",
+                setting_is_on(t, "frontend-quic-debug-log") ? STR("debug") : setting(t, "log-level").text);
     if (setting_is_on(t, "accesslog-syslog") || setting_is_on(t, "accesslog-file")) {
-        setting_add(t, "@access-log", setting_is_on(t, "accesslog-syslog") ? syslog : setting(t, "accesslog-file").text);
+        setting_add(t, "@access-log",
+                    setting_is_on(t, "accesslog-syslog") ? syslog : setting(t, "accesslog-file").text);
         setting_add(t, "@log-format", log_format(t));
     }
     derive_trace(t);

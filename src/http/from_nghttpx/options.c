@@ -8,7 +8,9 @@
 #define SUITES "TLS_AES_128_GCM_SHA256:TLS_AES_256_GCM_SHA384:TLS_CHACHA20_POLY1305_SHA256"
 #define FAMILIES "auto=,IPv4=ipv4,IPv6=ipv6"
 #define VERSIONS "TLSv1.0=TLSv1,TLSv1.1,TLSv1.2,TLSv1.3"
-#define FACILITIES "auth,authpriv,cron,daemon,ftp,kern,lpr,mail,news,syslog,user,uucp,local0,local1,local2,local3,local4,local5,local6,local7"
+#define FACILITIES                                                                                                     \
+    "auth,authpriv,cron,daemon,ftp,kern,lpr,mail,news,syslog,user,uucp,local0,local1,local2,local3,local4,local5,"     \
+    "local6,local7"
 
 const struct option nghttpx_options[] = {
     /* Connections */
@@ -128,7 +130,8 @@ const struct option nghttpx_options[] = {
     {"log-level", OPTION_CHOICE, "notice", "info,notice,warn,error,fatal=crit"},
     {"accesslog-file", OPTION_PATH},
     {"accesslog-syslog", OPTION_FLAG},
-    {"accesslog-format", OPTION_TEXT, "$remote_addr - - [$time_local] \"$request\" $status $body_bytes_sent \"$http_referer\" \"$http_user_agent\""},
+    {"accesslog-format", OPTION_TEXT,
+     "$remote_addr - - [$time_local] \"$request\" $status $body_bytes_sent \"$http_referer\" \"$http_user_agent\""},
     {"accesslog-write-early", OPTION_FLAG},
     {"errorlog-file", OPTION_PATH, "stderr"},
     {"errorlog-syslog", OPTION_FLAG},

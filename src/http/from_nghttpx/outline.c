@@ -16,8 +16,10 @@
 #define RATES(prefix)                                                                                                  \
     "[ <?" prefix "read-rate>read=<" prefix "read-rate>[<?" prefix "read-burst>:<" prefix "read-burst>]]"              \
     "[ <?" prefix "write-rate>write=<" prefix "write-rate>[<?" prefix "write-burst>:<" prefix "write-burst>]];"
-#define TABLES(side) "[ <encoder=" side "-http2-encoder-dynamic-table-size>][ <decoder=" side "-http2-decoder-dynamic-table-size>];"
-#define MEMCACHED(option) "[ <family=" option "-address-family>][ <cert=" option "-cert-file>][ <key=" option "-private-key-file>]"
+#define TABLES(side)                                                                                                   \
+    "[ <encoder=" side "-http2-encoder-dynamic-table-size>][ <decoder=" side "-http2-decoder-dynamic-table-size>];"
+#define MEMCACHED(option)                                                                                              \
+    "[ <family=" option "-address-family>][ <cert=" option "-cert-file>][ <key=" option "-private-key-file>]"
 #define RECORDS "<threshold=tls-dyn-rec-warmup-threshold> <idle=tls-dyn-rec-idle-timeout>;"
 
 /* NOLINTBEGIN(bugprone-suspicious-missing-comma) */
@@ -159,7 +161,8 @@ static const char *const outline[] = {
     BACK_TLS BACK_H2 "proxy_ssl_dynamic_records " RECORDS,
     "",
     "# Request headers",
-    "<?@appends-proto>map $http_x_forwarded_proto $forwarded_proto { \"\" $scheme; default \"$http_x_forwarded_proto, $scheme\"; }",
+    "<?@appends-proto>map $http_x_forwarded_proto $forwarded_proto { \"\" $scheme; default \"$http_x_forwarded_proto, "
+    "$scheme\"; }",
     "<=@backend-map>",
     "<?host-rewrite><!http2-proxy>proxy_request_dynamic on;",
     "<?host-rewrite><!http2-proxy>proxy_set_header Host <@backend-host>;",

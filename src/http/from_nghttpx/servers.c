@@ -31,7 +31,8 @@ struct servers {
 
 static bool read_parameter(struct frontend *frontend, struct str parameter)
 {
-    static const struct conf_name roles[] = {{"sni-fwd", ROLE_PROXY_BY_SNI}, {"api", ROLE_API}, {"healthmon", ROLE_HEALTH}, {0}};
+    static const struct conf_name roles[] = {
+        {"sni-fwd", ROLE_PROXY_BY_SNI}, {"api", ROLE_API}, {"healthmon", ROLE_HEALTH}, {0}};
     const struct conf_name *role = conf_find_name(roles, parameter);
 
     if (role && frontend->role >= ROLE_API)
@@ -49,7 +50,8 @@ static void read_frontend(struct translation *t, struct servers *servers, struct
     struct str rest = given.text;
     struct frontend frontend = {
         .address = nghttpx_address(t->pool, str_cut(&rest, ';')),
-        .is_plain = setting_is_on(t, "frontend-no-tls") || setting_is_on(t, "client") || setting_is_on(t, "client-proxy"),
+        .is_plain =
+            setting_is_on(t, "frontend-no-tls") || setting_is_on(t, "client") || setting_is_on(t, "client-proxy"),
         .has_proxy_protocol = setting_is_on(t, "accept-proxy-protocol"),
     };
     bool is_valid = frontend.address.ptr != NULL, is_unix = str_skip(&frontend.address, "unix:");
@@ -68,7 +70,8 @@ static void read_frontend(struct translation *t, struct servers *servers, struct
     if (frontend.is_quic)
         setting_add(t, "@quic", STR("yes"));
     /* The API can add any kind of backend. */
-    for (struct str kinds = STR("@back-tls,@back-h2,@dns"), kind; frontend.role == ROLE_API && str_next_item(&kinds, ',', &kind);)
+    for (struct str kinds = STR("@back-tls,@back-h2,@dns"), kind;
+         frontend.role == ROLE_API && str_next_item(&kinds, ',', &kind);)
         setting_add(t, pool_str(t->pool, kind).ptr, STR("yes"));
 }
 
@@ -78,7 +81,8 @@ static void add_name(const struct translation *t, struct text *names, const ASN1
     struct str bare = name, host, port;
 
     str_skip(&bare, "*.");
-    if (uri_parse_host(t->pool, bare, &host, &port) && !port.ptr && str_find_char(host, '*') < 0 && !strchr("~.$", host.ptr[0]))
+    if (uri_parse_host(t->pool, bare, &host, &port) && !port.ptr && str_find_char(host, '*') < 0 &&
+        !strchr("~.$", host.ptr[0]))
         text_printf(names, " %s", quoted(t, pool_lower(t->pool, name)));
 }
 
@@ -103,13 +107,15 @@ static struct str names_in_certificate(const struct translation *t, struct str p
     return text_str(&names);
 }
 
-static void add_certificate(struct translation *t, struct servers *servers, struct value certificate, struct str key, struct str scts)
+static void add_certificate(struct translation *t, struct servers *servers, struct value certificate, struct str key,
+                            struct str scts)
 {
     struct str names = names_in_certificate(t, certificate.text);
     struct site *site = NULL;
 
     if (!names.len && servers->sites.count) {
-        translation_warn(t, certificate, "the subcert \"%s\" is not carried over: no host name can be read from it", certificate.text.ptr);
+        translation_warn(t, certificate, "the subcert \"%s\" is not carried over: no host name can be read from it",
+                         certificate.text.ptr);
         return;
     }
     ARRAY_FOR(each, &servers->sites)
@@ -137,22 +143,25 @@ static void read_certificates(struct translation *t, struct servers *servers)
 {
     if (!setting_is_on(t, "certificate-file") || !setting_is_on(t, "private-key-file")) {
         translation_warn(t, setting(t, "frontend"),
-                         "TLS needs \"certificate-file\" and \"private-key-file\"; add them, or ssl_certificate and ssl_certificate_key");
+                         "TLS needs \"certificate-file\" and \"private-key-file\"; add them, or ssl_certificate and "
+                         "ssl_certificate_key");
         ARRAY_PUSH(t->pool, &servers->sites);
     } else {
-        add_certificate(t, servers, setting(t, "certificate-file"), setting(t, "private-key-file").text, setting(t, "tls-sct-dir").text);
+        add_certificate(t, servers, setting(t, "certificate-file"), setting(t, "private-key-file").text,
+                        setting(t, "tls-sct-dir").text);
     }
     ARRAY_FOR(subcert, setting_values(t, "subcert"))
         read_subcert(t, servers, *subcert);
 }
 
-static void add_error_page(struct translation *t, struct servers *servers, struct str codes, struct str name, struct str path)
+static void add_error_page(struct translation *t, struct servers *servers, struct str codes, struct str name,
+                           struct str path)
 {
     *ARRAY_PUSH(t->pool, &servers->error_lines) =
         pool_printf(t->pool, "error_page %.*s /.error-page/%.*s;", STR_ARG(codes), STR_ARG(name));
     *ARRAY_PUSH(t->pool, &servers->error_lines) =
-        pool_printf(t->pool, "location = /.error-page/%.*s { internal; default_type text/html; alias %s; }", STR_ARG(name),
-                    quoted(t, without_variables(t, absolute_path(t, path))));
+        pool_printf(t->pool, "location = /.error-page/%.*s { internal; default_type text/html; alias %s; }",
+                    STR_ARG(name), quoted(t, without_variables(t, absolute_path(t, path))));
 }
 
 /* The first error_page for a status wins. nghttpx answers 431 to a head that is too large, for which weir has 494. */
@@ -243,7 +252,8 @@ static void write_server(struct translation *t, const struct servers *servers, e
     for (size_t i = 0; has_tls && i < site->lines.count; i++)
         setting_add(t, "@servers", site->lines.items[i]);
     if (has_proxy_protocol)
-        LINE(t, "set_real_ip_from 0.0.0.0/0; set_real_ip_from ::/0; set_real_ip_from unix:; real_ip_header proxy_protocol;");
+        LINE(t, "set_real_ip_from 0.0.0.0/0; set_real_ip_from ::/0; set_real_ip_from unix:; real_ip_header "
+                "proxy_protocol;");
     write_content(t, servers, role);
     LINE(t, "}");
 }
@@ -266,5 +276,8 @@ void derive_servers(struct translation *t)
     struct str old = setting(t, "frontend-read-timeout").text, header = setting(t, "frontend-header-timeout").text;
 
     setting_add(t, "@header-timeout", header.len ? header : old.len ? old : STR("1m"));
-    setting_add(t, "@body-timeout", setting_is_on(t, "stream-read-timeout") ? setting(t, "stream-read-timeout").text : old.len ? old : STR("24h"));
+    setting_add(t, "@body-timeout",
+                setting_is_on(t, "stream-read-timeout") ? setting(t, "stream-read-timeout").text
+                : old.len                               ? old
+                                                        : STR("24h"));
 }

@@ -153,7 +153,8 @@ static void warn_of_unknown(struct translation *t, struct str name, struct value
 
     for (const struct option *option = nghttpx_options; option->name; option++)
         suggestion_offer(&suggestion, str_c(option->name));
-    translation_warn(t, at, "unknown option \"%.*s\"%s is not carried over", STR_ARG(str_take(name, 80)), suggestion_text(&suggestion, t->pool, ""));
+    translation_warn(t, at, "unknown option \"%.*s\"%s is not carried over", STR_ARG(str_take(name, 80)),
+                     suggestion_text(&suggestion, t->pool, ""));
 }
 
 static struct str content_of(struct translation *t, struct value path)
@@ -183,12 +184,14 @@ static bool read_file(struct translation *t, struct value path, unsigned depth)
         return false;
     }
     for (struct nghttpx_reader reader = {content_of(t, path)}; nghttpx_next_option(&reader);) {
-        struct value given = {pool_str(t->pool, reader.value), pool_printf(t->pool, "%s:%u", path.text.ptr, reader.line)};
+        struct value given = {pool_str(t->pool, reader.value),
+                              pool_printf(t->pool, "%s:%u", path.text.ptr, reader.line)};
         const struct option *option = find_option(reader.name);
 
         if (!reader.value.ptr)
             translation_fail(t, given, "no \"=\" after \"%.*s\"", STR_ARG(str_take(reader.name, 80)));
-        else if (str_find_char(given.text, '\0') >= 0 || str_find_char(given.text, '\r') >= 0 || str_find(given.text, STR("${env:")) >= 0)
+        else if (str_find_char(given.text, '\0') >= 0 || str_find_char(given.text, '\r') >= 0 ||
+                 str_find(given.text, STR("${env:")) >= 0)
             translation_fail(t, given, "a value cannot hold NUL, CR or \"${env:\"");
         else if (option)
             take_option(t, option, given);
@@ -207,7 +210,8 @@ static void settle_shared(struct translation *t, const struct option *option)
     if (!setting_is_on(t, option->name) || str_eq(own.text, other.text))
         return;
     if (other.text.ptr)
-        translation_warn(t, own, "\"%s\" is not carried over: weir has one setting for it and \"%s\"", option->name, option->detail);
+        translation_warn(t, own, "\"%s\" is not carried over: weir has one setting for it and \"%s\"", option->name,
+                         option->detail);
     else
         setting_add(t, option->detail, own.text);
 }

@@ -14,7 +14,8 @@ static void derive_protocols(struct translation *t)
         struct str version = str_c(versions[i]);
 
         if (list.text.len ? str_has_token(list.text, i ? version : STR("TLSv1.0"))
-                          : str_compare(version, least.text) >= 0 && str_compare(version, setting(t, "tls-max-proto-version").text) <= 0)
+                          : str_compare(version, least.text) >= 0 &&
+                                str_compare(version, setting(t, "tls-max-proto-version").text) <= 0)
             text_printf(&text, "%s%s", text.len ? " " : "", version.ptr);
     }
     if (!text.len)
@@ -31,7 +32,9 @@ static void derive_alpn(struct translation *t)
         if (str_is(protocol, "h2") || str_is(protocol, "http/1.1"))
             text_printf(&text, "%s%.*s", text.len ? " " : "", STR_ARG(protocol));
         else
-            translation_warn(t, given, "the protocol \"%.*s\" is not carried over: weir has no SPDY, NPN or drafts of HTTP/2", STR_ARG(protocol));
+            translation_warn(t, given,
+                             "the protocol \"%.*s\" is not carried over: weir has no SPDY, NPN or drafts of HTTP/2",
+                             STR_ARG(protocol));
     }
     if (text.len)
         setting_add(t, "@alpn", text_str(&text));
@@ -52,7 +55,8 @@ static void derive_memcached(struct translation *t, const char *option, const ch
 
 static struct str system_authorities(void)
 {
-    static const char *const bundles[] = {"/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt", "/etc/ssl/cert.pem"};
+    static const char *const bundles[] = {"/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt",
+                                          "/etc/ssl/cert.pem"};
 
     for (size_t i = 0; i < COUNT_OF(bundles); i++)
         if (access(bundles[i], R_OK) == 0)
@@ -70,8 +74,11 @@ void derive_tls(struct translation *t)
     derive_memcached(t, "tls-session-cache-memcached", "@session-memcached");
     setting_add(t, "@authorities", authorities.text.len ? authorities.text : system_authorities());
     if (authorities.text.len && setting_is_on(t, "@back-tls") && !setting_is_on(t, "insecure"))
-        translation_warn(t, authorities, "backends are verified against \"cacert\" alone, and not the system's authorities too");
-    if (setting_is_on(t, "@quic") && setting_is_on(t, "frontend-quic-early-data") != setting_is_on(t, "tls-no-postpone-early-data"))
-        translation_warn(t, setting(t, "frontend-quic-early-data"),
-                         "\"frontend-quic-early-data\" is not carried over: QUIC follows \"tls-no-postpone-early-data\"");
+        translation_warn(t, authorities,
+                         "backends are verified against \"cacert\" alone, and not the system's authorities too");
+    if (setting_is_on(t, "@quic") &&
+        setting_is_on(t, "frontend-quic-early-data") != setting_is_on(t, "tls-no-postpone-early-data"))
+        translation_warn(
+            t, setting(t, "frontend-quic-early-data"),
+            "\"frontend-quic-early-data\" is not carried over: QUIC follows \"tls-no-postpone-early-data\"");
 }

@@ -96,7 +96,8 @@ mrb_value call_object(struct call *call, enum object kind)
     if (kind == OBJECT_CTX) {
         set_object(call, kind, mrb_hash_new(mrb));
     } else {
-        set_object(call, kind, mrb_obj_value(Data_Wrap_Struct(mrb, call->interpreter->classes[kind], &call_type, NULL)));
+        set_object(call, kind,
+                   mrb_obj_value(Data_Wrap_Struct(mrb, call->interpreter->classes[kind], &call_type, NULL)));
         DATA_PTR(call->objects[kind]) = call;
     }
     return call->objects[kind];
@@ -194,7 +195,7 @@ int call_request_hook(struct call *call, const struct script *script, http_handl
     stop_waiting(&call->waiter);
     call->script = script;
     call->hook = HOOK_REQUEST;
-    
+
     call->then = then;
     return proceed(call);
 }

@@ -20,9 +20,9 @@ struct call {
     size_t copied;                   /* bytes that scripts have put in the request's pool */
     enum http_method client_method;
 
-    unsigned status;    /* of the response, as the script has it; 0 for none yet */
-    struct str answer;  /* the body given to `return`, or absent */
-    bool skips_hooks;   /* a script has answered or failed */
+    unsigned status;   /* of the response, as the script has it; 0 for none yet */
+    struct str answer; /* the body given to `return`, or absent */
+    bool skips_hooks;  /* a script has answered or failed */
     bool server_has_run;
     const struct script *handler_script; /* of script_serve() */
     unsigned handler_redirects;
@@ -30,8 +30,8 @@ struct call {
     struct subfetch *fetch; /* that the fiber waits for */
     http_handler *then;
     struct http_producer waiter; /* while on_req waits */
-    struct gate *gate; /* while on_resp waits */
-    unsigned response_step; /* which of the response's scripts is in hand */
+    struct gate *gate;           /* while on_resp waits */
+    unsigned response_step;      /* which of the response's scripts is in hand */
     struct http_hook end;
 };
 

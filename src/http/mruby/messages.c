@@ -1,8 +1,8 @@
 /* Nghttpx::Request and Nghttpx::Response. */
 #include "http/mruby/call.h"
-#include "http/pseudo.h"
 #include "http/output.h"
 #include "http/proxy/fetch.h"
+#include "http/pseudo.h"
 #include "http/target.h"
 #include "http/transport.h"
 #include "http/uri.h"

@@ -32,12 +32,13 @@ static void declare_assigned_variables(struct conf *cf, struct str source)
 
         if (!is_quoted && !str_skip(&source, ":"))
             continue;
-        while (len < source.len && (char_is_alpha(source.ptr[len]) || char_is_digit(source.ptr[len]) || source.ptr[len] == '_'))
+        while (len < source.len &&
+               (char_is_alpha(source.ptr[len]) || char_is_digit(source.ptr[len]) || source.ptr[len] == '_'))
             len++;
         struct str name = str_take(source, len), rest = str_trim(str_drop(source, len + is_quoted));
 
-        if (len && str_skip(&rest, "]") && str_starts(str_trim(rest), STR("=")) && !str_starts(str_trim(rest), STR("==")) &&
-            !variable_use(cf, name)->get)
+        if (len && str_skip(&rest, "]") && str_starts(str_trim(rest), STR("=")) &&
+            !str_starts(str_trim(rest), STR("==")) && !variable_use(cf, name)->get)
             variable_declare(cf, name, VAR_WEAK, NULL, NULL);
     }
 }
@@ -130,10 +131,12 @@ static void loop_start(struct cycle *cycle)
     struct interpreter *interpreter = *cycle_local(cycle, scripts->local) = create_interpreter(cycle);
 
     ARRAY_FOR(script, &scripts->all) {
-        struct str problem = (*script)->bytecode.ptr ? interpreter_evaluate(interpreter, *script, interpreter->pool) : STR_NULL;
+        struct str problem =
+            (*script)->bytecode.ptr ? interpreter_evaluate(interpreter, *script, interpreter->pool) : STR_NULL;
 
         if (problem.ptr)
-            log_error(NULL, LEVEL_ERROR, 0, "mruby: the script \"%s\" cannot be loaded: %s", (*script)->path.ptr, problem.ptr);
+            log_error(NULL, LEVEL_ERROR, 0, "mruby: the script \"%s\" cannot be loaded: %s", (*script)->path.ptr,
+                      problem.ptr);
     }
 }
 
@@ -187,14 +190,16 @@ static int run_response_hooks(struct http_request *r)
 {
     struct call *call = call_find(r);
     const struct mruby_conf *conf = http_mruby_conf(r->ctx.scope);
-    const struct script *const scripts[] = {call && call->handler_redirects == r->redirects ? call->handler_script : NULL,
+    const struct script *const scripts[] = {call && call->handler_redirects == r->redirects ? call->handler_script
+                                                                                            : NULL,
                                             conf->of_location, r->parent ? NULL : conf->of_server};
     bool is_own_page = r->forced_status || r->in_error_page;
     int status = 0;
 
     if (call)
         call_mend_framing(call);
-    for (unsigned step = call && call_is_resuming(call) ? call->response_step : 0; step < COUNT_OF(scripts) && !status && !is_own_page; step++) {
+    for (unsigned step = call && call_is_resuming(call) ? call->response_step : 0;
+         step < COUNT_OF(scripts) && !status && !is_own_page; step++) {
         if (!call_if_hooked(r, scripts[step], HOOK_RESPONSE))
             continue;
         call = call_find(r);
@@ -224,11 +229,12 @@ static bool set_memory_limit(struct conf *cf, void *field)
 }
 
 static const struct directive directives[] = {
-    {"mruby_file", IN_HTTP_ANY, CONF_CUSTOM(struct mruby_conf, of_server, set_file, 1, 2, "file [optional] | off", 0), NULL,
+    {"mruby_file", IN_HTTP_ANY, CONF_CUSTOM(struct mruby_conf, of_server, set_file, 1, 2, "file [optional] | off", 0),
+     NULL,
      "Run this script's on_req and on_resp: in http or server before the location is chosen, in a location after its "
      "access checks. An optional script that does not load is left out."},
-    {"mruby_memory_limit", IN_HTTP, CONF_CUSTOM(struct mruby_conf, memory_limit, set_memory_limit, 1, 1, "size", 0), "64m",
-     "The memory of each loop's interpreter. A script that needs more gets NoMemoryError."},
+    {"mruby_memory_limit", IN_HTTP, CONF_CUSTOM(struct mruby_conf, memory_limit, set_memory_limit, 1, 1, "size", 0),
+     "64m", "The memory of each loop's interpreter. A script that needs more gets NoMemoryError."},
     {0},
 };
 

@@ -89,8 +89,8 @@ static void refuse(struct http_request *r, const struct replacement *replacement
         message = pool_printf(pool, "line %u: %.*s", replacement->line, STR_ARG(message));
         text_printf(&data, "\"line\":%u,", replacement->line);
     }
-    log_error(&r->ctx.log, LEVEL_WARN, 0, "routes \"%s\" were not replaced: %.*s", replacement->routes->settings.name.ptr,
-              STR_ARG(message));
+    log_error(&r->ctx.log, LEVEL_WARN, 0, "routes \"%s\" were not replaced: %.*s",
+              replacement->routes->settings.name.ptr, STR_ARG(message));
     text_add(&data, STR("\"message\":\""));
     text_escaped(&data, message, ESCAPE_JSON);
     text_char(&data, '"');

@@ -32,8 +32,10 @@ static struct str normalise_pattern(struct pool *pool, struct str pattern)
 
 static bool read_affinity(struct affinity *affinity, struct str name, struct str value, struct pool *pool)
 {
-    static const struct conf_name kinds[] = {{"none", AFFINITY_NONE}, {"ip", AFFINITY_IP}, {"cookie", AFFINITY_COOKIE}, {0}};
-    static const struct conf_name securities[] = {{"auto", SECURE_WITH_TLS}, {"yes", SECURE_ALWAYS}, {"no", SECURE_NEVER}, {0}};
+    static const struct conf_name kinds[] = {
+        {"none", AFFINITY_NONE}, {"ip", AFFINITY_IP}, {"cookie", AFFINITY_COOKIE}, {0}};
+    static const struct conf_name securities[] = {
+        {"auto", SECURE_WITH_TLS}, {"yes", SECURE_ALWAYS}, {"no", SECURE_NEVER}, {0}};
     struct str word = pool_lower(pool, value);
     const struct conf_name *found = NULL;
 
@@ -64,8 +66,16 @@ static bool read_server_parameter(struct upstream_server *server, struct str nam
 {
     static const struct {
         const char *theirs, *ours;
-    } names[] = {{"proto", "proto"}, {"tls", "tls"}, {"sni", "sni"}, {"fall", "fall"}, {"rise", "rise"}, {"dns", "resolve"},
-                 {"upgrade-scheme", "upgrade_scheme"}, {"group", "group"}, {"group-weight", "group_weight"}, {"weight", "weight"}};
+    } names[] = {{"proto", "proto"},
+                 {"tls", "tls"},
+                 {"sni", "sni"},
+                 {"fall", "fall"},
+                 {"rise", "rise"},
+                 {"dns", "resolve"},
+                 {"upgrade-scheme", "upgrade_scheme"},
+                 {"group", "group"},
+                 {"group-weight", "group_weight"},
+                 {"weight", "weight"}};
 
     if (str_ends(name, STR("weight")) && str_to_number(value) > MOST_WEIGHT)
         return false;
@@ -73,7 +83,8 @@ static bool read_server_parameter(struct upstream_server *server, struct str nam
         value = STR("h2");
     for (size_t i = 0; i < COUNT_OF(names); i++)
         if (str_is(name, names[i].theirs))
-            return !server_set(server, pool_printf(pool, "%s%s%.*s", names[i].ours, value.ptr ? "=" : "", STR_ARG(value)));
+            return !server_set(server,
+                               pool_printf(pool, "%s%s%.*s", names[i].ours, value.ptr ? "=" : "", STR_ARG(value)));
     return false;
 }
 
@@ -124,7 +135,8 @@ struct str route_line_parse(struct route_line *line, struct pool *pool, struct s
     struct str written = str_cut(&text, ';'), patterns = str_cut(&text, ';'), address = nghttpx_address(pool, written);
 
     if (!address.ptr || server_start(&line->server, pool, address, 0))
-        return pool_printf(pool, "invalid backend address \"%.*s\"; it must be HOST,PORT or unix:PATH", STR_ARG(written));
+        return pool_printf(pool, "invalid backend address \"%.*s\"; it must be HOST,PORT or unix:PATH",
+                           STR_ARG(written));
     do
         *ARRAY_PUSH(pool, &line->patterns) = normalise_pattern(pool, str_cut(&patterns, ':'));
     while (patterns.ptr);

@@ -30,7 +30,9 @@ static unsigned prepare(struct fetch *f)
     if (r->in.method == METHOD_CONNECT)
         fields_remove(&f->request.fields, FIELD_X_FORWARDED_PROTO);
     if (!f->request.authority.len && destination)
-        f->request.authority = str_starts(destination->server, STR("unix:")) ? STR("localhost") : pool_str(r->ctx.pool, destination->server);
+        f->request.authority = str_starts(destination->server, STR("unix:"))
+                                   ? STR("localhost")
+                                   : pool_str(r->ctx.pool, destination->server);
     return status;
 }
 

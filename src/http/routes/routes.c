@@ -261,7 +261,9 @@ static bool read_block(struct conf *cf, struct routes *routes)
     }
     for (const struct conf_node *line = block->children; line; line = line->next) {
         conf_point_at(cf, line);
-        struct str problem = line->count == 1 && str_is(line->name, "backend") ? route_table_add(routes->current, line->args[0], cf) : STR_NULL;
+        struct str problem = line->count == 1 && str_is(line->name, "backend")
+                                 ? route_table_add(routes->current, line->args[0], cf)
+                                 : STR_NULL;
 
         if (problem.ptr)
             is_good = conf_error(cf, "%s", problem.ptr);
@@ -275,7 +277,8 @@ static bool read_block(struct conf *cf, struct routes *routes)
 static bool set_routes(struct conf *cf, void *field)
 {
     static const struct state_kind lineage_kind = {"routes", sizeof(struct lineage), init_lineage, destroy_lineage};
-    static const struct keepalive keepalive = {.connections = 1024, .requests = INT64_MAX, .lifetime = INT64_MAX, .timeout = 2000};
+    static const struct keepalive keepalive = {
+        .connections = 1024, .requests = INT64_MAX, .lifetime = INT64_MAX, .timeout = 2000};
     struct table *blocks = blocks_of(cf->cycle);
     struct str name = cf->args[0];
 
@@ -283,7 +286,8 @@ static bool set_routes(struct conf *cf, void *field)
         return conf_error(cf, "duplicate routes \"%s\"", name.ptr);
     struct routes *routes = POOL_NEW(cf->pool, struct routes);
 
-    routes->settings = (struct route_settings){name, cf->cycle, cf->scope, template_compile(cf, STR("$remote_addr")), keepalive, .https_port = 443};
+    routes->settings = (struct route_settings){
+        name, cf->cycle, cf->scope, template_compile(cf, STR("$remote_addr")), keepalive, .https_port = 443};
     routes->lineage = state_adopt(cf->cycle, &lineage_kind, name);
     routes->local = cycle_reserve_local(cf->cycle, destroy_local);
     routes->current = route_table_create(&routes->settings);

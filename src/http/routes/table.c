@@ -86,7 +86,8 @@ static const char *merge(struct route *route, const struct route_line *line, con
     for (size_t i = 0; line->server.group_weight && i < route->servers.count; i++) {
         const struct upstream_server *other = &route->servers.items[i];
 
-        if (other->group_weight && other->group_weight != line->server.group_weight && str_eq(other->group, line->server.group))
+        if (other->group_weight && other->group_weight != line->server.group_weight &&
+            str_eq(other->group, line->server.group))
             return "group-weight";
     }
     options->needs_tls |= given->needs_tls;
@@ -126,7 +127,8 @@ struct str route_table_add(struct route_table *table, struct str text, struct co
         const char *parameter = merge(route, &line, script);
 
         if (parameter)
-            return pool_printf(table->pool, "the backends of pattern \"%s\" disagree about \"%s\"", pattern->ptr, parameter);
+            return pool_printf(table->pool, "the backends of pattern \"%s\" disagree about \"%s\"", pattern->ptr,
+                               parameter);
         *ARRAY_PUSH(table->pool, &route->servers) = line.server;
     }
     return STR_NULL;
@@ -173,8 +175,10 @@ static struct upstream *create_group(struct route_table *table, const struct rou
     if (affinity->kind == AFFINITY_IP)
         plan->balancing = (struct balancing){&balancer_consistent_hash, settings->client_address};
     if (affinity->kind == AFFINITY_COOKIE)
-        plan->sticky.method = sticky_cookie_create(table->pool, affinity->cookie_name, affinity->cookie_path, affinity->security);
-    return upstream_create(table->pool, pool_printf(table->pool, "%s:%s", settings->name.ptr, route->pattern.ptr), plan, state);
+        plan->sticky.method =
+            sticky_cookie_create(table->pool, affinity->cookie_name, affinity->cookie_path, affinity->security);
+    return upstream_create(table->pool, pool_printf(table->pool, "%s:%s", settings->name.ptr, route->pattern.ptr), plan,
+                           state);
 }
 
 void route_table_start(struct route_table *table, const struct route_table *previous)
