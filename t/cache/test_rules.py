@@ -56,6 +56,11 @@ def test_a_request_waits_for_an_entry_that_is_being_saved(cached, origin):
             assert [client.response().headers["X-Cache"] for _ in range(2)] == ["MISS", "EXPIRED"]
 
 
+def test_saving_an_expired_entry_does_not_count_as_updating_it(cached, origin):
+    server = cached(origin(replies(status=204, headers=EXPIRED)), "proxy_cache_use_stale updating;")
+    assert {server.get("/").headers["X-Cache"] for _ in range(50)} == {"MISS", "EXPIRED"}
+
+
 def test_an_entry_in_memory_expires(cached, origin):
     server = cached(origin(counts({"Cache-Control": "max-age=1"})))
     server.get("/")

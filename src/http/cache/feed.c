@@ -88,8 +88,9 @@ static bool is_joinable(const struct cache_feed *feed, const struct cache_feed *
     if (!digest_eq(&feed->digest, &wanted->digest) || feed->is_purged || (feed->is_private && !feed->is_saving) ||
         feed->purge_serial < wanted->purge_serial || !str_eq(feed->key, wanted->key))
         return false;
-    return terms.manner == FEED_UNLESS_ANY || feed->is_saving ||
-           (terms.manner == FEED_UNLESS_ACTIVE && clock_now() < feed->active_at + terms.most_idle);
+    if (terms.manner == FEED_UNLESS_ANY)
+        return !feed->is_private;
+    return feed->is_saving || (terms.manner == FEED_UNLESS_ACTIVE && clock_now() < feed->active_at + terms.most_idle);
 }
 
 static enum feed_claim claim(struct cache_shard *shard, struct cache_feed *feed, struct cache_reader *reader,
@@ -132,7 +133,7 @@ bool feed_exists(struct cache_zone *zone, const struct cache_digest *digest)
 
     pthread_mutex_lock(&shard->lock);
     LIST_FOR(feed, &shard->fills, struct cache_feed, link)
-        exists |= digest_eq(&feed->digest, digest);
+        exists |= digest_eq(&feed->digest, digest) && !feed->is_private;
     pthread_mutex_unlock(&shard->lock);
     return exists;
 }

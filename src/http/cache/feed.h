@@ -67,6 +67,7 @@ enum feed_claim { FEED_STARTED, FEED_JOINED, FEED_TAKEN, FEED_OUTDATED };
 /* Starts `feed` with `reader` as its first, or has `reader` join another for the same file. */
 enum feed_claim feed_claim(struct cache_zone *zone, struct cache_feed *feed, struct cache_reader *reader,
                            struct feed_terms terms);
+/* Whether one may yet give the file a fresh response. */
 bool feed_exists(struct cache_zone *zone, const struct cache_digest *digest);
 /* Keeps the feeds of this key from being stored or joined. Returns whether there were any. */
 bool feed_purge(struct cache_zone *zone, const struct cache_digest *digest, struct str key);
