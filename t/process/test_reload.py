@@ -4,7 +4,7 @@ import os
 import pwd
 import socket
 import subprocess
-from signal import SIGHUP, SIGWINCH
+from signal import SIGCONT, SIGHUP, SIGSTOP, SIGWINCH
 
 import psutil
 import pytest
@@ -226,3 +226,22 @@ def test_the_end_of_an_old_configuration_is_logged(weir, held):
     held.release()
     assert connection.response().text == "released"
     server.wait_log("configuration 1 has finished its work")
+
+
+@pytest.mark.any_engine
+def test_a_busy_master_does_not_hold_up_the_worker(weir, held):
+    """The worker reports each configuration that ends, and these reports are more than its channel holds."""
+    server, count = weir(held.site("a")), 110
+    connections = []
+    for generation in range(2, count + 2):
+        connections.append(held.begin(server))
+        server.signal(SIGHUP)
+        server.wait_log(f"configuration {generation} is in force")
+    server.signal(SIGSTOP)
+    try:
+        held.release()
+        server.wait_log("has finished its work", count=count)
+    finally:
+        server.signal(SIGCONT)
+    assert {connection.response().text for connection in connections} == {"released"}
+    server.reload()

@@ -2,6 +2,7 @@
 #include "event/process/channel.h"
 
 #include <errno.h>
+#include <poll.h>
 
 bool channel_send(int channel, enum note_kind kind, uint64_t generation, struct str text)
 {
@@ -27,4 +28,9 @@ bool channel_receive(int channel, struct note *note)
     }
     note->text[sizeof(note->text) - 1] = '\0';
     return true;
+}
+
+bool channel_has_room(int channel)
+{
+    return poll(&(struct pollfd){channel, POLLOUT}, 1, 0) == 1;
 }

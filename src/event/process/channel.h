@@ -26,3 +26,5 @@ struct note {
 /* Both return false when the other side has gone, or the socket's timeout has passed. */
 bool channel_send(int channel, enum note_kind kind, uint64_t generation, struct str text);
 bool channel_receive(int channel, struct note *note);
+/* Whether channel_send() would return without waiting. */
+bool channel_has_room(int channel);

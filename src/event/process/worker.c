@@ -63,7 +63,9 @@ static void destroy_cycle(struct message *message)
         return;
     log_error(NULL, LEVEL_NOTICE, 0, "configuration %ju has finished its work", (uintmax_t)finished);
     malloc_trim(0);
-    (void)channel_send(worker.channel, NOTE_RETIRED, oldest->cycle->generation, STR_NULL);
+    /* The master can do without this, and may itself be waiting for the worker to read a bundle. */
+    if (channel_has_room(worker.channel))
+        (void)channel_send(worker.channel, NOTE_RETIRED, oldest->cycle->generation, STR_NULL);
 }
 
 /* Any thread calls this. */
