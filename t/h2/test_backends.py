@@ -284,3 +284,13 @@ def test_an_upgrade_becomes_an_extended_connect(proxy):
     peer.send_data(request, "pong", end=True)
     assert client.read_all() == b"pong"
     peer.until(lambda: request.reset == NO_ERROR)
+
+
+@pytest.mark.any_engine
+def test_an_unbuffered_body_is_not_put_in_a_file(proxy):
+    server, backend = proxy("proxy_request_buffering off; client_body_in_file_only on;"
+                            "add_header X-Kept [$request_body][$request_body_file];")
+    client = ask(server, "/", "POST", b"short")
+    peer = backend.accept()
+    peer.reply(peer.finish(peer.request()))
+    assert client.response().headers["X-Kept"] == "[short][]"

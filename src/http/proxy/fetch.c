@@ -303,7 +303,8 @@ static bool can_stream_body(const struct fetch *f)
     const struct gateway *gateway = f->gateway;
     const struct http_request *r = f->r;
 
-    bool is_here = r->body->ended && r->body->queue.len <= http_settings(r)->client_body_buffer_size;
+    bool is_here = r->body->ended && r->body->queue.len <= http_settings(r)->client_body_buffer_size &&
+                   http_settings(r)->client_body_in_file_only == BODY_FILE_OFF;
 
     return (gateway->streams || (!f->conf->request_buffering && !is_here)) && f->conf->pass_request_body &&
            !r->body->is_whole && !r->body->discarded && !r->body->streamed &&
