@@ -175,6 +175,8 @@ static const char *const inert_directives[] = {
     "send_lowat",
     "sendfile_max_chunk",
     "tcp_nopush",
+    "variables_hash_bucket_size",
+    "variables_hash_max_size",
     NULL,
 };
 

@@ -19,6 +19,8 @@ def test_help_describes_a_directive():
     ("$http_user_id", "$http_NAME\n"),
     ("include", "Context: any"),
     ("types_hash_max_size", "no effect"),
+    ("variables_hash_max_size", "no effect"),
+    ("variables_hash_bucket_size", "no effect"),
 ])
 def test_help_knows(name, words):
     assert words in run([WEIR, "--help", name]).output
