@@ -108,3 +108,25 @@ def test_keepalive_limits(weir):
 def test_limit_rate_delivers_everything(weir):
     server = weir("server { listen @port; root @dir; limit_rate 100k; }", files={"file": b"x" * 110_000})
     assert server.get("/file").body == b"x" * 110_000
+
+
+def test_unread_body_that_stalls_meets_lingering_timeout(weir):
+    client = weir(PLAIN % "lingering_time 1h; lingering_timeout 50ms;").connect()
+    client.send(POST + b"Content-Length: 10\r\n\r\nhalf")
+    assert client.response().status == 200
+    assert client.closed()
+
+
+def test_keepalive_min_timeout_spares_a_connection_from_reuse(weir):
+    server = weir(PLAIN % "location /kept { keepalive_timeout 1h; keepalive_min_timeout 1h; return 200; }",
+                  events="worker_connections 2;")
+    kept, other = server.connect(), server.connect()
+    assert [kept.get("/kept").status, other.get("/").status, server.get("/").status] == [200] * 3
+    assert other.closed()
+    assert kept.get("/").status == 200
+
+
+def test_connection_closes_when_idle_beyond_both_timeouts(weir):
+    client = weir(PLAIN % "keepalive_timeout 60ms; keepalive_min_timeout 20ms;").connect()
+    assert client.get("/").status == 200
+    assert client.closed()

@@ -76,3 +76,12 @@ def test_body_of_many_windows_is_sent_again_from_its_start(weir, origin):
         server {{ listen @port; client_max_body_size 0; location / {{ proxy_pass http://app; }} }}""")
     assert server.request("PUT", "/", body).status == 200
     assert second.requests[0].body == body
+
+
+@pytest.mark.any_engine
+def test_a_denied_try_counts_as_a_failure(weir, origin):
+    first, second = origin(replies("first")), origin(replies("second"))
+    server = weir(f"""upstream app {{ server {first} fail_timeout=1h; server {second} backup; }}
+        server {{ listen @port; location / {{ proxy_pass http://app; proxy_allow_upstream $arg_allowed; }} }}""")
+    assert server.get("/").status == 403
+    assert server.get("/?allowed=1").text == "second"

@@ -21,8 +21,8 @@ struct h1_connection {
     enum h1_input input;
     struct h1_body body;
     uint32_t buffer_room, large_buffers; /* the head so far, as large_client_header_buffers counts it */
-    uint32_t idle_timeout, drain_grace;
-    uint64_t idle_since;
+    uint32_t idle_timeout, min_timeout, drain_grace, lingering_timeout;
+    uint64_t idle_since, lingers_until;
     bool chunked, pipelined, wants_body, is_broken;
     struct defer release;
 };

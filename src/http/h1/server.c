@@ -60,14 +60,24 @@ static void wait_idly(struct h1_connection *h1)
     uint64_t waited = clock_now() - h1->idle_since;
     uint64_t limit = h1->client->is_draining ? MIN(h1->drain_grace, h1->idle_timeout) : h1->idle_timeout;
 
-    timer_set(&h1->conn->timer, limit - MIN(limit, waited));
+    /* Only clients that count as idle are closed to make room. */
+    bool is_spared = waited < h1->min_timeout && h1->min_timeout < limit;
+
+    client_set_idle(h1->client, waited >= h1->min_timeout);
+    timer_set(&h1->conn->timer, (is_spared ? h1->min_timeout : limit) - MIN(limit, waited));
+}
+
+static void keep_lingering(struct h1_connection *h1)
+{
+    uint64_t left = h1->lingers_until - MIN(h1->lingers_until, clock_now());
+
+    timer_set(&h1->conn->timer, MIN(left, h1->lingering_timeout));
 }
 
 static void become_idle(struct h1_connection *h1)
 {
     h1->input = INPUT_IDLE;
     h1->idle_since = clock_now();
-    client_set_idle(h1->client, true);
     wait_idly(h1);
 }
 
@@ -75,13 +85,16 @@ void h1_await_next(struct h1_connection *h1, const struct http_core_conf *conf)
 {
     h1->request = NULL;
     h1->idle_timeout = (uint32_t)MIN(conf->keepalive_timeout.idle, UINT32_MAX);
-    h1->drain_grace = (uint32_t)MIN(MAX(conf->keepalive_min_timeout, IDLE_GRACE), UINT32_MAX);
+    h1->min_timeout = (uint32_t)MIN(conf->keepalive_min_timeout, h1->idle_timeout);
+    h1->drain_grace = MAX(h1->min_timeout, IDLE_GRACE);
     h1->pipelined = h1->conn->paused && h1->input == INPUT_HELD;
     if (h1->body.state == BODY_DONE) {
         become_idle(h1);
     } else {
         h1->input = INPUT_LEFTOVER;
-        timer_set(&h1->conn->timer, conf->lingering_time);
+        h1->lingers_until = clock_now() + conf->lingering_time;
+        h1->lingering_timeout = (uint32_t)MIN(conf->lingering_timeout, UINT32_MAX);
+        keep_lingering(h1);
     }
     conn_resume(h1->conn);
     if (h1->conn->input_ended)
@@ -151,6 +164,8 @@ static size_t read_body(struct h1_connection *h1, struct str data)
     }
     if (h1->conn && h1->body.state == BODY_DONE && h1->input != INPUT_HELD && h1->input != INPUT_IDLE)
         end_body(h1);
+    else if (h1->conn && h1->input == INPUT_LEFTOVER)
+        keep_lingering(h1);
     else if (h1->conn)
         h1_pace_body(h1);
     return taken;
@@ -376,6 +391,10 @@ static void on_timeout(struct conn *conn)
                   h1->input == INPUT_BODY ? "client_body_timeout" : "client_header_timeout");
         conn->resets = http_settings(r)->reset_timedout_connection;
         hang_up(h1, 408);
+        return;
+    }
+    if (h1->input == INPUT_IDLE && h1->min_timeout && !h1->client->is_idle) {
+        wait_idly(h1);
         return;
     }
     conn_finish(conn, (struct conn_linger){0});

@@ -265,7 +265,7 @@ static void on_peer(struct attempt *attempt, enum attempt_result result)
     } else {
         log_error(&f->r->ctx.log, LEVEL_ERROR, 0, "upstream connection denied by %sallow_upstream",
                   backend_prefixes[f->gateway->kind].text);
-        fail_try(f, TRY_PASSED_ON, 403, ON_DENIED);
+        fail_try(f, TRY_FAILED, 403, ON_DENIED);
     }
 }
 
