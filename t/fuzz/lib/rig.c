@@ -103,6 +103,7 @@ void rig_start(const char *configuration)
         if (cycle->in_use[*entry->slot] && entry->module->loop_start)
             entry->module->loop_start(cycle);
     listeners_update(NULL);
+    listeners_open();
 }
 
 static void hang_up(struct peer_end *end)
@@ -156,6 +157,7 @@ static void on_turn(struct defer *defer)
 void rig_talk(struct str request, struct str answer, size_t step)
 {
     static struct defer turn = {on_turn};
+    uint64_t accepted = connection_totals().accepted;
 
     client = (struct peer_end){unix_socket("unix:front", false), request};
     backend.fd = -1;
@@ -166,6 +168,7 @@ void rig_talk(struct str request, struct str answer, size_t step)
     began = clock_now();
     loop_defer_to_next_turn(&turn);
     loop_run();
+    need(connection_totals().accepted > accepted, "weir did not take the connection");
 }
 
 size_t rig_take_step(struct str *input)
