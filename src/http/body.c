@@ -101,7 +101,7 @@ static void start_reading(struct http_request *r, struct body_reader *reader)
 
     reader->request = r;
     body->reader = reader;
-    if (!body->started && !body->ended && !body->received && !r->is_tunnel &&
+    if (!body->started && (r->in.version < HTTP_2 || (!body->ended && !body->received)) && !r->is_tunnel &&
         str_ieq(fields_get(&r->in.fields, FIELD_EXPECT), STR("100-continue")))
         http_send_interim(r, 100, NULL);
     body->started = true;

@@ -130,3 +130,11 @@ def test_connection_closes_when_idle_beyond_both_timeouts(weir):
     client = weir(PLAIN % "keepalive_timeout 60ms; keepalive_min_timeout 20ms;").connect()
     assert client.get("/").status == 200
     assert client.closed()
+
+
+@pytest.mark.any_engine
+@pytest.mark.parametrize("rest", [b"\r\n", b"Content-Length: 2\r\n\r\nhi"])
+def test_continue_is_sent_though_nothing_is_left_to_come(weir, origin, rest):
+    server = weir(f"server {{ listen @port; location / {{ proxy_pass http://{origin()}; }} }}")
+    response = server.raw(POST + b"Expect: 100-continue\r\n" + rest)
+    assert ([head.status for head in response.interim], response.status) == ([100], 200)

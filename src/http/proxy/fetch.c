@@ -323,7 +323,8 @@ void fetch_start(struct fetch *f, const struct fetch_sink *sink)
     if (r->body->streamed && !r->body->is_whole && r->in.method & (METHOD_GET | METHOD_HEAD))
         http_discard_body(r);
     f->streams_body = r->in.has_body && !may_be_tunnel && can_stream_body(f);
-    if (may_be_tunnel || f->streams_body || (!r->in.has_body && r->in.content_length < 0))
+    bool has_nothing_to_read = !r->in.has_body && r->in.content_length < 0 && !fields_has(&r->in.fields, FIELD_EXPECT);
+    if (may_be_tunnel || f->streams_body || has_nothing_to_read)
         begin_attempt(r);
     else
         http_read_body(r, begin_attempt);
