@@ -1,7 +1,6 @@
 """proxy_max_conns, connection_rate and worker_rate. A rate is shown by what has not arrived, which load cannot undo."""
 
 import threading
-import time
 
 import pytest
 from harness import echoes, http2
@@ -49,12 +48,21 @@ def test_one_client_connection_is_capped_and_another_is_not_held_up(weir, gated)
 @pytest.mark.parametrize("setting", ["connection_rate read", "connection_rate write", "worker_rate read",
                                      "worker_rate write"])
 @pytest.mark.parametrize("ssl", ["", "ssl"])
-def test_a_rate_holds_bytes_back_and_loses_none(weir, origin, certs, setting, ssl):
+def test_a_rate_loses_no_bytes(weir, origin, certs, setting, ssl):
     server = weir(f"{setting}=1m:16k; server {{ listen @port {ssl}; {certs()}"
                   f"location / {{ proxy_pass http://{origin(echoes)}; }} }}")
-    body, started = bytes(range(256)) * 1024, time.monotonic()
+    body = bytes(range(256)) * 512
     assert server.post("/", body, tls=certs.client() if ssl else None).body == body
-    assert time.monotonic() - started > 0.2
+
+
+@pytest.mark.modules("connection_rate")
+@pytest.mark.parametrize("directive", ["worker_rate", "connection_rate"])
+def test_reading_stops_after_the_burst(weir, directive):
+    server = weir(f"{directive} read=1:4k; server {{ listen @port; client_header_timeout 1s; return 200; }}")
+    client = server.connect()
+    assert client.get("/", {"X-Pad": "x" * 3000}).status == 200
+    client.send_request("GET", "/", headers={"X-Pad": "x" * 3000})
+    server.wait_log("client timed out")
 
 
 @pytest.mark.modules("connection_rate")

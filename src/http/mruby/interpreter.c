@@ -229,9 +229,10 @@ static void evaluate(struct interpreter *interpreter, void *data)
     list_names(interpreter, &app->names);
     ARRAY_FOR(each, &app->names)
         mrb_gc_register(mrb, each->value);
-    app->has_request_hook = mrb_respond_to(mrb, app->object, mrb_intern_lit(mrb, "on_req"));
-    app->has_response_hook = mrb_respond_to(mrb, app->object, mrb_intern_lit(mrb, "on_resp"));
+    app->has_request_hook = mrb_respond_to(mrb, app->object, interpreter->on_req);
+    app->has_response_hook = mrb_respond_to(mrb, app->object, interpreter->on_resp);
     app->is_ready = true;
+    interpreter->needs_fibers |= str_find(script->source, STR("fetch")) >= 0;
 }
 
 struct str interpreter_evaluate(struct interpreter *interpreter, const struct script *script, struct pool *pool)
@@ -314,6 +315,8 @@ static void furnish(struct interpreter *interpreter, void *data)
     raise_pending(mrb);
     interpreter->resume = mrb_intern_lit(mrb, "__resume");
     interpreter->done = mrb_intern_lit(mrb, "done");
+    interpreter->on_req = mrb_intern_lit(mrb, "on_req");
+    interpreter->on_resp = mrb_intern_lit(mrb, "on_resp");
     interpreter->roots = mrb_ary_new(mrb);
     mrb_gc_register(mrb, interpreter->roots);
     mrb_gc_register(mrb, mrb_obj_value(module));

@@ -43,7 +43,8 @@ struct interpreter {
     struct pool *pool;
     size_t used, limit;
     struct RClass *module, *classes[OBJECT_CTX];
-    mrb_sym resume, done;
+    mrb_sym resume, done, on_req, on_resp;
+    bool needs_fibers; /* a script has the word "fetch"; otherwise hooks are spared the cost */
     top_name_array builtins;
     struct app *apps;         /* by script index */
     const struct app *active; /* whose top-level names are in place */

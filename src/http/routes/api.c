@@ -62,6 +62,7 @@ static void build(struct http_job *job)
     struct replacement *replacement = CONTAINER_OF(job, struct replacement, job);
     struct str body = chain_flatten(&job->request->body->whole, job->pool);
 
+    clock_update();
     replacement->table = route_table_create(&replacement->routes->settings);
     pool_cleanup(job->pool, release_table, replacement->table);
     replacement->problem = body.ptr ? read_backends(replacement, body) : STR("the body could not be read");
