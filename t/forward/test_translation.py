@@ -102,6 +102,20 @@ def test_options_of_the_older_manuals(translate, accepted, scratch):
     assert "spdy/3.1" in result.stderr and "connections-per-worker" in result.stderr
 
 
+def test_http3_options(translate, certs):
+    own = certs()
+    assert directives(translate(f"""frontend=127.0.0.1,@port;quic
+        backend=127.0.0.1,@port2
+        private-key-file={own.key}
+        certificate-file={own.cert}
+        no-ocsp=yes
+        no-quic-bpf=yes
+        frontend-quic-require-token=yes
+        frontend-quic-congestion-controller=bbr
+        frontend-quic-initial-rtt=100ms
+        quic-server-id=01020304""")) >= {"quic_retry on;", "quic_congestion bbr;", "http3_window 256k 1m;"}
+
+
 def test_what_is_left_behind_is_reported_with_its_line(translate):
     result = translate(BASE + "wokers=2\nfrontend-write-timeout=1\nstream-write-timeout=2\n")
     assert 'unknown option "wokers" (did you mean "workers"?)' in result.stderr and "nghttpx.conf:3" in result.stderr

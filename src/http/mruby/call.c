@@ -160,7 +160,8 @@ static void run_directly(struct interpreter *interpreter, void *data)
     interpreter_activate(interpreter, app);
     mrb_value env = call_object(call, OBJECT_ENV);
 
-    mrb_funcall_argv(interpreter->mrb, app->object, call->hook == HOOK_REQUEST ? interpreter->on_req : interpreter->on_resp, 1, &env);
+    mrb_funcall_argv(interpreter->mrb, app->object,
+                     call->hook == HOOK_REQUEST ? interpreter->on_req : interpreter->on_resp, 1, &env);
 }
 
 /* Returns false after logging. */
@@ -171,7 +172,8 @@ static bool run(struct call *call)
 
     interpreter->running = call;
     if (interpreter->apps[call->script->index].is_ready)
-        problem = interpreter_try(interpreter, interpreter->needs_fibers ? run_fiber : run_directly, call, call->r->ctx.pool);
+        problem =
+            interpreter_try(interpreter, interpreter->needs_fibers ? run_fiber : run_directly, call, call->r->ctx.pool);
     interpreter->running = NULL;
     if (!problem.ptr)
         return true;

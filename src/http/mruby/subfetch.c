@@ -56,7 +56,7 @@ static mrb_value start_fetch(mrb_state *mrb, mrb_value self)
     mrb_get_args(mrb, "SSH!S!", &uri, &method, &headers, &body);
     if (!call->interpreter->needs_fibers)
         mrb_raise(mrb, E_RUNTIME_ERROR, "fetch must be called by its name");
-    if (mrb->c->fib !=  mrb_ptr(call->objects[OBJECT_FIBER]))
+    if (mrb->c->fib != mrb_ptr(call->objects[OBJECT_FIBER]))
         mrb_raise(mrb, E_RUNTIME_ERROR, "fetch cannot wait inside a Fiber or Enumerator");
     if (call->r->is_tunnel)
         mrb_raise(mrb, E_RUNTIME_ERROR, "fetch cannot hold up the opening of a tunnel");
