@@ -24,6 +24,7 @@ struct pool {
     char *end;
     struct chunk *chunks, *separate;
     struct cleanup *cleanups;
+    bool is_small;
 };
 
 static _Thread_local struct free_list spare_chunks = {CHUNK_SIZE, 512};
@@ -33,6 +34,14 @@ struct pool *pool_create(void)
     struct pool *pool = free_list_take(&spare_chunks);
 
     *pool = (struct pool){.room = (char *)(pool + 1), .end = (char *)pool + CHUNK_SIZE};
+    return pool;
+}
+
+struct pool *pool_create_small(size_t size)
+{
+    struct pool *pool = memory_raw(sizeof *pool + size);
+
+    *pool = (struct pool){.room = (char *)(pool + 1), .end = (char *)(pool + 1) + size, .is_small = true};
     return pool;
 }
 
@@ -52,7 +61,10 @@ void pool_destroy(struct pool *pool)
         next = chunk->next;
         free_list_give(&spare_chunks, chunk);
     }
-    free_list_give(&spare_chunks, pool);
+    if (pool->is_small)
+        free(pool);
+    else
+        free_list_give(&spare_chunks, pool);
 }
 
 void pool_thread_end(void)

@@ -8,6 +8,8 @@
 struct pool;
 
 struct pool *pool_create(void);
+/* For what lives long and in great numbers: it starts with only `size` bytes, and costs a call of malloc(). */
+struct pool *pool_create_small(size_t size);
 
 /* Runs the cleanups, newest first, then frees the memory. Any thread may call. */
 void pool_destroy(struct pool *pool);

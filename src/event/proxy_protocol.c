@@ -25,10 +25,15 @@ static bool read_v1_port(struct addr *addr, struct str text)
     return port >= 0 && port <= UINT16_MAX;
 }
 
+static bool may_name_protocol(struct str rest)
+{
+    return str_starts(STR("TCP"), str_take(rest, 3)) || str_starts(STR("UNKNOWN"), str_take(rest, 7));
+}
+
 static ssize_t parse_v1(struct str data, struct proxy_header **header, const char **problem)
 {
     ssize_t end = str_find_char(str_take(data, V1_MAX), '\n');
-    if (end < 0 && data.len < V1_MAX)
+    if (end < 0 && data.len < V1_MAX && may_name_protocol(str_drop(data, v1_signature.len)))
         return 0;
     *problem = "broken header";
     if (end < 0 || data.ptr[end - 1] != '\r')

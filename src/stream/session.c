@@ -8,6 +8,8 @@
 #include <netinet/tcp.h>
 #include <sys/ioctl.h>
 
+/* What a proxied session needs, with room for a few variables. */
+enum { SESSION_POOL_SIZE = 2048 };
 enum { LINGER_TOTAL_MS = 5000, LINGER_IDLE_MS = 500 };
 
 struct handler {
@@ -132,7 +134,7 @@ static void describe(const struct log *log, struct log_details *details)
 
 struct context *stream_open_context(struct cycle *cycle, const struct scope *server, struct client *client)
 {
-    struct pool *pool = pool_create();
+    struct pool *pool = pool_create_small(SESSION_POOL_SIZE);
     struct stream_session *s = POOL_NEW(pool, struct stream_session);
 
     context_open(&s->ctx, pool, cycle, server, client);

@@ -26,7 +26,7 @@ static void on_client_silent(struct conn *conn)
     struct stream_session *s = conn->owner;
 
     log_error(&s->ctx.log, LEVEL_INFO, ETIMEDOUT, "client timed out");
-    stream_abort(s, 200);
+    stream_abort(s, WEIR_HAVE_SSL && tls_client_is_early(s->ctx.client) ? 500 : 200);
 }
 
 /* Meanwhile the client may be closed to make room for another. */
@@ -46,11 +46,23 @@ static void on_end_while_held(struct conn *conn, int error)
         on_client_gone(conn, error);
 }
 
+/* Ends the session unless its server accepts the client's certificate, or the lack of one. */
+static bool verify_client(struct stream_session *s)
+{
+    if (WEIR_HAVE_SSL && tls_admit(&s->ctx) != TLS_ADMITTED)
+        stream_end(s, 500);
+    return !s->ended;
+}
+
 static void serve(struct stream_session *s)
 {
     static const struct conn_handler held = {take_nothing, on_end_while_held};
 
+    /* Prereading may have chosen another server than the handshake did. */
+    if (!verify_client(s))
+        return;
     client_set_idle(s->ctx.client, false);
+
     timer_mute(&s->conn->timer);
     conn_pause(s->conn);
     conn_set_handler(s->conn, &held, s);
@@ -93,17 +105,19 @@ static void preread(struct stream_session *s)
         wait_for_client(s, &handler, stream_core_conf(s->ctx.scope)->preread_timeout, "prereading client data");
 }
 
-static void on_handshake_done(struct conn *conn)
+static void admit_secure(struct stream_session *s)
 {
-    struct stream_session *s = conn->owner;
 
     if (!WEIR_HAVE_SSL || !stream_choose_server(s, tls_client_server_name(s->ctx.client)))
         return;
     s->ctx.log.action = "SSL handshaking";
-    if (WEIR_HAVE_SSL && tls_admit(&s->ctx) == TLS_ADMITTED)
+    if (verify_client(s))
         preread(s);
-    else
-        stream_end(s, 500);
+}
+
+static void on_handshake_done(struct conn *conn)
+{
+    admit_secure(conn->owner);
 }
 
 /* The TLS layer has logged what it refused. */
@@ -123,7 +137,9 @@ static void admit(struct stream_session *s)
 
     if (!stream_check(s))
         return;
-    if (WEIR_HAVE_SSL && s->binding->ssl && !s->ctx.client->secure) {
+    if (s->binding->ssl && s->conn->layer) {
+        admit_secure(s);
+    } else if (WEIR_HAVE_SSL && s->binding->ssl) {
         wait_for_client(s, &handshake, ssl_conf(s->ctx.scope)->handshake_timeout, "SSL handshaking");
         tls_accept(s->conn, s->ctx.client, s->binding, NULL);
     } else {

@@ -24,9 +24,10 @@ def test_data_behind_the_header_is_relayed(weir, echo):
 @pytest.mark.modules("access_log")
 @pytest.mark.parametrize("sent, timeout, status, logged", [
     ("GET / HTTP/1.0\r\n", "30s", 400, "broken header"),
-    ("PROXY " + "9" * 200, "30s", 400, "broken header"),
+        ("PROXY FTP", "30s", 400, "broken header"),
+    ("PROXY TCP4 " + "9" * 200, "30s", 400, "broken header"),
     ("PROXY TCP4", "50ms", 200, "client timed out .*"),
-], ids=["none", "endless", "unfinished"])
+], ids=["none", "unknown-protocol", "endless", "unfinished"])
 def test_a_bad_header(weir, sent, timeout, status, logged):
     server = weir(stream=LOG + f"server {{ listen @port proxy_protocol; proxy_protocol_timeout {timeout}; return x; }}")
     assert server.connect().send(sent).closed()

@@ -88,6 +88,18 @@ def test_a_named_server_applies_its_own_rules(weir, certs):
     assert answers == [b"default", b"me", b""]
 
 
+def test_every_way_into_a_server_meets_its_client_verification(weir, certs):
+    server = weir(stream=f"""{certs()} ssl_client_certificate {certs.ca.cert};
+        server {{ listen @port ssl; ssl_preread on; return open; }}
+        server {{ listen @port; listen @port3 ssl; server_name app.test; ssl_verify_client on; return secret; }}
+        server {{ listen @port2 ssl; pass @port3; }}""")
+    known, unknown = certs.client(certs("client"), verify=False), certs.client(verify=False)
+    assert server.connect(tls=known, sni="app.test").read_all() == b"secret"
+    assert server.connect(tls=unknown, sni="app.test").closed()
+    assert server.connect(tls=unknown, sni="other").send(hello("app.test")).closed()
+    assert server.connect(server.port2, tls=unknown, sni="app.test").closed()
+
+
 def test_termination_and_tls_to_the_backend(weir, certs, origin):
     def handler(connection):
         connection.send(connection.socket.selected_alpn_protocol() + "\n")

@@ -82,7 +82,15 @@ def test_sessions_are_bounded_by_worker_connections(weir, mirror):
     server.wait_log("4 worker_connections are not enough")
     assert clients[0].recv(9) == b"first" and ask(clients[0], b"last") == b"last"
     assert len(set(mirror.peers)) == 4
-    server.reload(stream="server { listen @port2; return gone; }")
+    
+
+@pytest.mark.modules("access_log")
+def test_sessions_end_when_their_address_is_removed(weir, mirror):
+    server = weir(stream=LOG + relay(mirror))
+    assert ask(server.udp(), b"a") == b"a"
+    server.reload(stream="server { listen @port2; return moved; }")
+    assert server.wait_lines("logs/access.log", 1) == ["200 UDP 1 1"]
+
 
 
 def test_datagrams_wait_for_the_backends_name(weir, origin, mirror):
@@ -109,6 +117,16 @@ def test_the_proxy_header_leads_the_first_datagram(weir, mirror):
     ports = client.getsockname()[1].to_bytes(2, "big") + server.port.to_bytes(2, "big")
     assert ask(client, b"a") == b"\r\n\r\n\0\r\nQUIT\n\x21\x12\0\x0c" + b"\x7f\0\0\1" * 2 + ports + b"a"
     assert ask(client, b"b") == b"b"
+
+
+@pytest.mark.modules("access")
+def test_a_wildcard_address_answers_from_the_one_that_was_asked(weir):
+    server = weir(stream="server { listen 0.0.0.0:@port udp; allow 127.0.0.0/8; deny all; return $server_addr; }")
+    for host in "127.0.0.1", "127.0.0.2":
+        with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as client:
+            client.settimeout(TIMEOUT)
+            client.connect((host, server.port))
+            assert ask(client, b"x") == host.encode()
 
 
 def test_unix_datagrams_on_both_sides(weir, scratch):
