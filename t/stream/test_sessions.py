@@ -1,4 +1,6 @@
 """What comes before a session's handler: the PROXY header, variables, rules and limits. And bad settings."""
+import re
+
 import pytest
 
 LOG = "log_format f '$status $remote_addr'; access_log logs/access.log f;"
@@ -24,7 +26,7 @@ def test_data_behind_the_header_is_relayed(weir, echo):
 @pytest.mark.modules("access_log")
 @pytest.mark.parametrize("sent, timeout, status, logged", [
     ("GET / HTTP/1.0\r\n", "30s", 400, "broken header"),
-        ("PROXY FTP", "30s", 400, "broken header"),
+    ("PROXY FTP", "30s", 400, "broken header"),
     ("PROXY TCP4 " + "9" * 200, "30s", 400, "broken header"),
     ("PROXY TCP4", "50ms", 200, "client timed out .*"),
 ], ids=["none", "unknown-protocol", "endless", "unfinished"])
@@ -87,3 +89,18 @@ def test_bad_settings(weir, inside, message):
 def test_a_server_without_a_handler(weir):
     assert "no handler for server" in weir.check(stream="server { listen @port; }").output
     assert weir(stream="server { listen @port; }").connect().closed()
+
+
+@pytest.mark.any_engine
+@pytest.mark.modules("access_log")
+def test_the_log_of_a_session_with_two_tries(weir, origin, echo):
+    down = origin.down()
+    server = weir(stream=f"""
+        log_format f escape=json '$upstream_addr|$upstream_bytes_sent|$upstream_bytes_received|'
+            '$upstream_connect_time|$upstream_first_byte_time|$upstream_session_time|$session_time';
+        upstream app {{ server {down}; server {echo} backup; }}
+        server {{ listen @port; proxy_pass app; access_log logs/$protocol.log f if=$bytes_sent; }}""")
+    with server.connect() as client:
+        assert client.send("abc").read(3) == b"abc"
+    line, = server.wait_lines("logs/TCP.log", 1)
+    assert re.sub(r"\b\d+\.\d{3}(?=[,|]|$)", "T", line) == f"{down}, {echo}|0, 3|0, 3|-, T|-, T|T, T|T"

@@ -82,7 +82,7 @@ def test_sessions_are_bounded_by_worker_connections(weir, mirror):
     server.wait_log("4 worker_connections are not enough")
     assert clients[0].recv(9) == b"first" and ask(clients[0], b"last") == b"last"
     assert len(set(mirror.peers)) == 4
-    
+
 
 @pytest.mark.modules("access_log")
 def test_sessions_end_when_their_address_is_removed(weir, mirror):
@@ -90,7 +90,6 @@ def test_sessions_end_when_their_address_is_removed(weir, mirror):
     assert ask(server.udp(), b"a") == b"a"
     server.reload(stream="server { listen @port2; return moved; }")
     assert server.wait_lines("logs/access.log", 1) == ["200 UDP 1 1"]
-
 
 
 def test_datagrams_wait_for_the_backends_name(weir, origin, mirror):
