@@ -233,8 +233,9 @@ void conn_continue_input(struct conn *conn)
         (conn->paused && conn->stash.ptr))
         return;
     conn->end_reported = true;
-    if (conn->input_error)
-        conn_fail(conn, conn->input_error);
+    /* A write may have taken the reset from the socket, and then a read finds what looks like an orderly end. */
+    if (conn->input_error || abs(conn->late_error) == ECONNRESET)
+        conn_fail(conn, conn->input_error ? conn->input_error : ECONNRESET);
     else
         conn->handler->on_end(conn, 0);
 }
