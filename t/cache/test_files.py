@@ -76,13 +76,33 @@ def test_kill_during_fills_leaves_only_whole_entries(cached, origin):
     assert sorted(path for path in server.dir.glob("cache/**/*") if path.is_file()) == stored_files(server)
 
 
-@pytest.mark.parametrize("memory, after_removal", [("memory=1m", "HIT"), ("memory=0", "MISS")])
-def test_a_hit_from_memory_needs_no_file(cached, origin, memory, after_removal):
+def spoil_unnoticed(path):
+    """Ruins a file, and leaves it the size and time that it had."""
+    before = path.stat()
+    path.write_bytes(bytes(before.st_size))
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+
+
+@pytest.mark.parametrize("memory, status", [("memory=1m", "HIT"), ("memory=0", "MISS")])
+def test_a_hit_from_memory_reads_no_file(cached, origin, memory, status):
     server = cached(origin(counts()), path=memory)
     server.get("/")
     server.reload()
-    file_of(server, "/").unlink()
-    assert server.get("/").headers["X-Cache"] == after_removal
+    spoil_unnoticed(file_of(server, "/"))
+    assert server.get("/").headers["X-Cache"] == status
+
+
+@pytest.mark.threads
+@pytest.mark.parametrize("remove", [
+    lambda path: path.unlink(), lambda path: shutil.rmtree(path.parents[1]), lambda path: path.write_bytes(b"")],
+    ids=["file", "directory", "content"])
+def test_deleting_a_file_purges_its_copy_in_memory(cached, origin, remove):
+    server = cached(origin(counts()), main="worker_processes 2;")
+    assert [seen(server.get("/")) for _ in range(3)] == [("MISS", "1"), ("HIT", "1"), ("HIT", "1")]
+    remove(file_of(server, "/"))
+    wait_until(lambda: seen(server.get("/")) == ("MISS", "2"), "a miss")
+    assert [seen(server.get("/")) for _ in range(4)] == [("HIT", "2")] * 4
+    assert stored_files(server) == [file_of(server, "/")]
 
 
 @pytest.mark.any_engine
@@ -91,7 +111,7 @@ def test_the_memory_tier_keeps_to_its_size(cached, origin):
     for number in range(10):
         server.get(f"/{number}")
     for path in stored_files(server):
-        path.unlink()
+        spoil_unnoticed(path)
     assert 0 < [server.get(f"/{number}?n=1").headers["X-Cache"] for number in range(9, -1, -1)].count("HIT") <= 3
 
 

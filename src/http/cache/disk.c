@@ -46,11 +46,27 @@ static struct cache_file inspect(int fd)
     return fstat(fd, &status) == 0 ? file_of(&status) : (struct cache_file){0};
 }
 
-static bool is_unchanged(const char *path, struct cache_file file)
+static bool is_unchanged(const char *path, uint64_t seal)
 {
     struct stat status;
 
-    return stat(path, &status) == 0 && file_of(&status).seal == file.seal;
+    return stat(path, &status) == 0 && file_of(&status).seal == seal;
+}
+
+bool disk_confirm(struct cache_zone *zone, const struct cache_digest *digest, uint64_t seal, struct cache_entry *entry)
+{
+    char path[PATH_MAX];
+
+    if (entry_is_trusted(entry))
+        return true;
+    disk_path(zone, digest, path);
+    bool is_there = is_unchanged(path, seal);
+
+    if (is_there)
+        entry->file_seen = clock_now();
+    else
+        index_drop(zone, digest, entry);
+    return is_there;
 }
 
 void disk_close(struct cache_opened *opened)
@@ -124,10 +140,8 @@ static bool check_body(struct cache_zone *zone, const struct cache_digest *diges
 
     pthread_mutex_unlock(&shard->files);
     pthread_mutex_lock(&shard->verifying);
-    struct cache_finding found = index_find(zone, digest);
-    bool is_sound = found.seal == file.seal || entry_verify(opened->entry, opened->file->fd);
+    bool is_sound = index_seal(zone, digest) == file.seal || entry_verify(opened->entry, opened->file->fd);
 
-    entry_release(found.entry);
     pthread_mutex_lock(&shard->files);
     return is_sound;
 }
@@ -150,7 +164,7 @@ struct cache_opened disk_load(struct cache_zone *zone, const struct cache_digest
             index_remove(zone, digest);
     } else if (error) {
         zone_complain(zone, error, "opening", path);
-    } else if (is_large && !is_unchanged(path, file)) {
+    } else if (is_large && !is_unchanged(path, file.seal)) {
         is_sound = false;
     } else if (!is_sound) {
         log_error(NULL, LEVEL_WARN, 0, "cache file \"%s\" is damaged or in another format, and is dropped", path);
@@ -224,7 +238,7 @@ static bool save_records(struct cache_zone *zone, const struct cache_saving *sav
     bool is_saved = false;
 
     pthread_mutex_lock(&shard->files);
-    uint64_t seal = index_find(zone, &saving->digest).seal;
+    uint64_t seal = index_seal(zone, &saving->digest);
 
     if (is_wanted(zone, saving) && inspect(saving->body_fd).seal == seal) {
         int fd = open(path, O_WRONLY | O_NONBLOCK | O_CLOEXEC);

@@ -1,4 +1,4 @@
-/* A cache's files, kept in step with its index. Only disk_path() and disk_open() are for loops. */
+/* A cache's files, kept in step with its index. Only disk_path(), disk_confirm() and disk_open() are for loops. */
 #pragma once
 
 #include "http/cache/zone.h"
@@ -15,6 +15,8 @@ struct cache_opened {
 
 void disk_close(struct cache_opened *opened);
 
+/* Whether an entry from memory may be served. It is dropped if its file has been removed or changed from outside. */
+bool disk_confirm(struct cache_zone *zone, const struct cache_digest *digest, uint64_t seal, struct cache_entry *entry);
 /* Opens a file that has been checked before. It gives nothing if the file has changed since: then try disk_load(). */
 struct cache_opened disk_open(struct cache_zone *zone, const struct cache_digest *digest, uint64_t seal);
 /* Opens and checks a file, and removes it unless it is sound. */

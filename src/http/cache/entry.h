@@ -4,11 +4,15 @@
 #include "core/chain.h"
 #include "core/list.h"
 #include "http/head.h"
+#include "os/clock.h"
 
 /* A file is this header, the body, and the records that describe it. */
 #define ENTRY_HEADER_SIZE 40
 /* A body up to this size is read and written in one piece, and may stay in memory. */
 #define ENTRY_SMALL_BODY ((size_t)64 * 1024)
+
+/* For so many milliseconds a copy in memory is served without a look at its file. */
+#define ENTRY_TRUSTED_MS 1000
 
 enum entry_flags {
     ENTRY_NEVER_STALE = 1 << 0, /* once expired, it may be used only after revalidation */
@@ -45,6 +49,8 @@ struct cache_entry {
 
     /* The index's, under the shard's lock. */
     atomic_bool is_resident;
+    _Atomic uint64_t file_seen; /* when its file was last known to be there; it needs no lock */
+
     struct cache_node *node;
     struct link link;
 
@@ -65,6 +71,11 @@ static inline void entry_release(struct cache_entry *entry)
 {
     if (entry)
         block_release(&entry->block);
+}
+
+static inline bool entry_is_trusted(const struct cache_entry *entry)
+{
+    return clock_now() < entry->file_seen + ENTRY_TRUSTED_MS;
 }
 
 /* Reads a file of `size` bytes; NULL if it is not a sound entry. A small body is read and checked too. */

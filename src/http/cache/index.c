@@ -163,6 +163,15 @@ struct cache_finding index_find(struct cache_zone *zone, const struct cache_dige
     return found;
 }
 
+uint64_t index_seal(struct cache_zone *zone, const struct cache_digest *digest)
+{
+    struct place at = enter(zone, digest);
+    uint64_t seal = at.node ? at.node->seal : 0;
+
+    leave(&at);
+    return seal;
+}
+
 unsigned index_count_miss(struct cache_zone *zone, const struct cache_digest *digest)
 {
     struct place at = enter(zone, digest);
@@ -235,11 +244,22 @@ void index_keep(struct cache_zone *zone, const struct cache_digest *digest, uint
         at.node->entry = entry_hold(entry);
         entry->node = at.node;
         entry->is_resident = true;
+        entry->file_seen = clock_now();
+
         list_prepend(&at.shard->residents, &entry->link);
         zone->memory_size += entry->size;
     }
     leave(&at);
     index_trim_memory(zone);
+}
+
+void index_drop(struct cache_zone *zone, const struct cache_digest *digest, const struct cache_entry *entry)
+{
+    struct place at = enter(zone, digest);
+
+    if (at.node && at.node->entry == entry)
+        drop_entry(zone, at.node);
+    leave(&at);
 }
 
 /* The shards give up their oldest in turn, which comes close to one order for all. */

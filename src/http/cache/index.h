@@ -22,6 +22,8 @@ struct cache_finding {
 
 /* Counts as a use, for eviction. */
 struct cache_finding index_find(struct cache_zone *zone, const struct cache_digest *digest);
+/* 0 if there is no checked file. */
+uint64_t index_seal(struct cache_zone *zone, const struct cache_digest *digest);
 /* Counts a request for something that is not cached, and returns how many there have been. */
 unsigned index_count_miss(struct cache_zone *zone, const struct cache_digest *digest);
 void index_put_error(struct cache_zone *zone, const struct cache_digest *digest, unsigned status, time_t until);
@@ -35,6 +37,8 @@ bool index_put_new(struct cache_zone *zone, const struct cache_digest *digest, s
 bool index_put_checked(struct cache_zone *zone, const struct cache_digest *digest, struct cache_file file);
 /* Keeps a small entry in memory, if `seal` is still that of its file. */
 void index_keep(struct cache_zone *zone, const struct cache_digest *digest, uint64_t seal, struct cache_entry *entry);
+/* Takes it out of memory again, unless another has its place. */
+void index_drop(struct cache_zone *zone, const struct cache_digest *digest, const struct cache_entry *entry);
 
 /* Makes a file unusable at once, until it is removed or replaced. Returns whether there may be one. */
 bool index_doom(struct cache_zone *zone, const struct cache_digest *digest);

@@ -149,6 +149,9 @@ static void probe(struct cache_query *q)
         q->version = found.version;
         q->error = found.error;
         opened = (struct cache_opened){found.entry};
+        if (opened.entry && !disk_confirm(zone, &q->digest, found.seal, opened.entry))
+            disk_close(&opened);
+
         if (opened.entry || !found.may_have_file)
             continue;
         if (found.seal && !http_file_conf(q->f->r->ctx.scope)->read_on_pool)

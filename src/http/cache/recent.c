@@ -23,7 +23,9 @@ struct cache_entry *recent_find(const struct cache_zone *zone, struct str key)
 
     if (slot->hash != hash || slot->zone != zone || slot->purge_count != zone->purge_count)
         return NULL;
-    return slot->entry->is_resident && str_eq(slot->entry->meta.key, key) ? slot->entry : NULL;
+    struct cache_entry *entry = slot->entry;
+
+    return entry->is_resident && entry_is_trusted(entry) && str_eq(entry->meta.key, key) ? entry : NULL;
 }
 
 static void forget_all(struct timer *timer)
