@@ -49,6 +49,17 @@ def test_a_full_cache_drops_the_oldest_session(site, client, visit):
     assert visit(server, context, sessions[0]).text == "."
 
 
+@pytest.mark.parametrize("settings", ["", "ssl_session_tickets off; ssl_session_cache shared:s:1m;"])
+def test_resuming_again_and_again_does_not_prolong_a_session(site, client, visit, settings):
+    server, context = site(f"ssl_session_timeout 1s; {settings}"), client()
+    visits = [visit(server, context)]
+
+    def is_over():
+        visits.append(visit(server, context, visits[-1].session))
+        return visits[-1].text == "."
+    wait_until(is_over, "a full handshake")
+
+
 def test_ticket_keys_from_files_rotate_by_reload(weir, site, certs, client, visit):
     files = {"old": os.urandom(48), "new": os.urandom(80)}
     context = client()

@@ -219,8 +219,13 @@ static int before_ticket(SSL *ssl, void *unused)
     const struct handshake *handshake = handshake_of(ssl);
     SSL_SESSION *session = SSL_get_session(ssl);
     (void)unused;
-    if (SSL_session_reused(ssl) && handshake->session_ends)
-        SSL_SESSION_set_timeout(session, MAX(1, handshake->session_ends - SSL_SESSION_get_time(session)));
+    if (!SSL_session_reused(ssl) || !handshake->session_ends)
+        return 1;
+    time_t left = handshake->session_ends - SSL_SESSION_get_time(session);
+    SSL_SESSION_set_timeout(session, MAX(1, left));
+    /* Even the shortest ticket would be good for the next one. Without a context, no server takes it. */
+    if (left <= 0)
+        SSL_SESSION_set1_id_context(session, (const uint8_t *)"", 0);
     return 1;
 }
 
