@@ -1,10 +1,12 @@
 """Malformed requests and floods from HTTP/2 clients."""
 
+import struct
+
 import h2.connection
 import pytest
 from harness import hangs
 from harness.http2 import (CANCEL, CONTINUATION, DATA, END_HEADERS, END_STREAM, ENHANCE_YOUR_CALM, HEADERS, PING,
-                           PRIORITY, PROTOCOL_ERROR, REFUSED_STREAM, RST_STREAM, SETTINGS, WINDOW_UPDATE, frame,
+                           PRIORITY, PROTOCOL_ERROR, REFUSED_STREAM, RST_STREAM, SETTINGS, WINDOW, WINDOW_UPDATE, frame,
                            request_fields, words)
 
 pytestmark = [pytest.mark.modules("http_v2", "http_rewrite")]
@@ -119,14 +121,35 @@ def test_floods_end_their_connection_while_others_are_served(site, origin):
     assert "http2 flood detected" in server.log
 
 
+def on_each(make):
+    return lambda client, streams: b"".join(make(client, stream.id) for stream in streams)
+
+
+def overflow_by_settings(_, streams):
+    return (b"".join(frame(WINDOW_UPDATE, 0, stream.id, words(2**31 - 1 - 65535)) for stream in streams) +
+            b"".join(frame(SETTINGS, payload=struct.pack(">HI", WINDOW, size)) for size in (65536, 65535)))
+
+
+PROVOCATIONS = {
+    "window overflow": on_each(lambda _, number: frame(WINDOW_UPDATE, 0, number, words(2**31 - 1))),
+    "window overflow by settings": overflow_by_settings,
+    "short body": on_each(lambda _, number: frame(DATA, END_STREAM, number, b"1")),
+    "long body": on_each(lambda _, number: frame(DATA, 0, number, b"123")),
+    "bad trailers": on_each(lambda client, number: client.encode(number, {"x": "not the end"})),
+}
+
+
 @pytest.mark.any_engine
-def test_resets_that_a_client_provokes_count_too(site, origin):
-    client = site(f"location / {{ proxy_pass http://{origin()}; }}").client()
+@pytest.mark.parametrize("name", PROVOCATIONS)
+def test_resets_that_a_client_provokes_count_too(site, origin, name):
+    client = site(f"keepalive_requests 5000; location / {{ proxy_pass http://{origin()}; }}").client()
+    client.widen(None, 1 << 24)
+    fields = request_fields("/", "POST", {"content-length": "2"})
     while not client.goaway:
-        streams = [client.new_stream() for _ in range(50)]
-        client.connection.send(b"".join(client.encode(stream.id, request_fields("/", "POST")) +
-                                        frame(WINDOW_UPDATE, 0, stream.id, words(2**31 - 1)) for stream in streams))
-        client.until(lambda: client.goaway or streams[-1].reset)
+        streams = [client.new_stream() for _ in range(100)]
+        heads = b"".join(client.encode(stream.id, fields) for stream in streams)
+        client.connection.send(heads + PROVOCATIONS[name](client, streams))
+        client.until(lambda: client.goaway or all(stream.ended or stream.reset for stream in streams))
     assert client.goaway[1] == ENHANCE_YOUR_CALM
 
 

@@ -261,6 +261,16 @@ def test_a_server_without_http2_is_not_reached_through_another(weir):
 
 @pytest.mark.any_engine
 @pytest.mark.modules("ssl")
+def test_the_server_that_offers_http2_by_sni_also_serves_it(weir, certs):
+    server = weir(f"""{certs()} server {{ listen @port ssl; }}
+        server {{ listen @port; server_name b.test; http2 on; return 200; }}""")
+    for name in "b.test", "B.Test", "b.test.":
+        client = Client(server.connect(tls=certs.client(alpn=["h2"], verify=False), sni=name))
+        assert client.get(pseudo={":authority": name}).status == 200
+
+
+@pytest.mark.any_engine
+@pytest.mark.modules("ssl")
 def test_cipher_block_list(weir, certs):
     server = weir(f"""http2 on; {certs()} ssl_protocols TLSv1.2; ssl_ciphers ECDHE-ECDSA-AES128-SHA256;
         server {{ listen @port ssl; return 200; }} server {{ listen @port2 ssl; http2_cipher_block_list on; }}""")

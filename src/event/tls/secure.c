@@ -118,6 +118,11 @@ struct str tls_client_server_name(const struct client *client)
     return secure_of(client) ? secure_of(client)->server_name : STR_NULL;
 }
 
+const struct scope *tls_client_server(const struct client *client, const struct binding *binding)
+{
+    return secure_named_server(secure_of(client), binding, NULL);
+}
+
 bool tls_client_is_early(const struct client *client)
 {
     return secure_of(client) && secure_of(client)->is_early;

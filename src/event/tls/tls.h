@@ -15,6 +15,8 @@ void tls_accept(struct conn *conn, struct client *client, const struct binding *
 /* These work for TLS and QUIC clients alike. The strings are absent when there is nothing to say. */
 struct str tls_client_alpn(const struct client *client);
 struct str tls_client_server_name(const struct client *client);
+/* The server that a secure client's name selects, or else the default one. */
+const struct scope *tls_client_server(const struct client *client, const struct binding *binding);
 /* Whether what arrives now is early data, which an attacker may have replayed. */
 bool tls_client_is_early(const struct client *client);
 

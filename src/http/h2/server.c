@@ -5,7 +5,7 @@
 
 #include <errno.h>
 
-enum { LONGEST_SERVER_NAME = 255, BLOCK_SLACK = 1024 };
+enum { BLOCK_SLACK = 1024 };
 
 #define ACTION "processing HTTP/2 connection"
 
@@ -17,14 +17,7 @@ bool h2_is_enabled(const struct scope *server, const struct binding *binding)
 /* The server that the TLS handshake named, or the default one. */
 static const struct scope *server_of_connection(const struct client *client, const struct binding *binding)
 {
-    struct str name = WEIR_HAVE_SSL && client->secure ? tls_client_server_name(client) : STR_NULL;
-    if (!name.len || name.len > LONGEST_SERVER_NAME)
-        return binding->default_server;
-    char lower[LONGEST_SERVER_NAME];
-    for (size_t i = 0; i < name.len; i++)
-        lower[i] = char_lower(name.ptr[i]);
-    const struct scope *named = binding_find_server(binding, str_of(lower, name.len), NULL);
-    return named ? named : binding->default_server;
+    return WEIR_HAVE_SSL && client->secure ? tls_client_server(client, binding) : binding->default_server;
 }
 
 static void adopt_settings(struct h2_server *server, const struct scope *scope)
@@ -183,7 +176,8 @@ static void on_invalid(struct h2_session *session, int32_t id)
 {
     struct h2_server *server = h2_server_of(session);
     server->last_reset_id = MAX(server->last_reset_id, id);
-    h2_server_charge_reset(server);
+    if (!h2_stream_find(session, id)) /* a request is charged when it closes */
+        h2_server_charge_reset(server);
 }
 
 static void wait_for(struct h2_server *server, enum h2_wait wait, uint64_t ms)

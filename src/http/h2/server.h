@@ -38,7 +38,7 @@ struct h2_request {
     struct link stalled;
     size_t untaken; /* body bytes that have come, and whose window has not reopened */
     bool released;  /* the request has ended */
-    bool wants_body, moved, is_pushed;
+    bool had_sound_head, wants_body, moved, is_pushed;
 };
 
 extern const struct http_transport h2_transport;

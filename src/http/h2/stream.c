@@ -61,6 +61,7 @@ void h2_request_start(struct h2_request *request, bool last)
     if (http_v2_conf(r->ctx.server)->trace.what & TRACE_REQUESTS)
         h2_trace_request(request);
     h2_server_count(h2_server_of(request->stream.session), r);
+    request->had_sound_head = !status;
     pseudo_start(&request->message, r, status);
 }
 
@@ -80,12 +81,23 @@ void h2_request_close(struct h2_request *request)
     http_release(request->r);
 }
 
+/* A client can call off a request with a reset, or with any mistake that makes weir or nghttp2 end it. */
+static bool was_abandoned(const struct h2_request *request)
+{
+    if (request->is_pushed)
+        return false;
+    return (request->had_sound_head && request->message.status) || (!request->stream.end_sent && !request->released);
+}
+
 void h2_request_on_closed(struct h2_stream *stream, uint32_t code)
 {
     struct h2_server *server = h2_server_of(stream->session);
-    if (stream->end_sent)
+    struct h2_request *request = h2_request_of(stream);
+    if (was_abandoned(request))
+        h2_server_charge_reset(server);
+    else if (stream->end_sent)
         budget_refund(&server->resets);
-    h2_request_close(h2_request_of(stream));
+    h2_request_close(request);
 }
 
 void h2_request_on_field(struct h2_stream *stream, const nghttp2_frame *frame, struct str name, struct str value)
@@ -128,8 +140,6 @@ void h2_request_on_received(struct h2_request *request, const nghttp2_frame *fra
         log_error(&r->ctx.log, LEVEL_INFO, 0, "client %s stream %d with status %u",
                   frame->rst_stream.error_code == NGHTTP2_CANCEL ? "canceled" : "terminated", frame->hd.stream_id,
                   frame->rst_stream.error_code);
-        if (!request->is_pushed)
-            h2_server_charge_reset(h2_server_of(request->stream.session));
     } else if (frame->hd.type == NGHTTP2_HEADERS) {
         r->ctx.bytes_received += frame->hd.length;
         timer_mute(&request->body_timer);
