@@ -151,6 +151,9 @@ int64_t conf_parse_msec(struct str text);
 int64_t conf_parse_seconds(struct str text);
 const struct conf_name *conf_find_name(const struct conf_name *names, struct str text);
 
+/* For a setter: reads a size within these bounds. Returns false after conf_error(). */
+bool conf_read_size(struct conf *cf, struct str text, int64_t least, int64_t most, size_t *size);
+
 /* Absolute, NUL-terminated paths: from the prefix, and from the directory of the main configuration file. */
 struct str conf_prefix_path(const struct conf *cf, struct str path);
 struct str conf_file_path(const struct conf *cf, struct str path);

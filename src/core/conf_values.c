@@ -237,3 +237,13 @@ bool conf_set_directory(struct conf *cf, void *field)
     conf_make_directory(cf, path);
     return true;
 }
+
+bool conf_read_size(struct conf *cf, struct str text, int64_t least, int64_t most, size_t *size)
+{
+    int64_t value = conf_parse_size(text);
+    if (value < least || value > most)
+        return conf_error(cf, "invalid size \"%.*s\" in \"%.*s\" directive, it must be from %jd to %jd", STR_ARG(text),
+                          STR_ARG(cf->node->name), (intmax_t)least, (intmax_t)most);
+    *size = (size_t)value;
+    return true;
+}

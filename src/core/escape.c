@@ -156,3 +156,17 @@ struct str base64_decode(struct pool *pool, struct str s, bool url_safe)
     }
     return text_str(&text);
 }
+
+struct str hex_decode(struct pool *pool, struct str hex)
+{
+    struct text bytes = TEXT_IN(pool);
+    if (hex.len % 2)
+        return STR_NULL;
+    for (; hex.len; hex = str_drop(hex, 2)) {
+        int64_t byte = str_to_hex(str_take(hex, 2));
+        if (byte < 0)
+            return STR_NULL;
+        text_char(&bytes, (char)byte);
+    }
+    return text_str(&bytes);
+}

@@ -29,3 +29,5 @@ void text_base64(struct text *text, struct str bytes);
 
 /* Takes the standard alphabet, or the URL-safe one. Padding is optional. Returns STR_NULL when malformed. */
 struct str base64_decode(struct pool *pool, struct str s, bool url_safe);
+/* Takes pairs of digits in either case. Returns STR_NULL when malformed. */
+struct str hex_decode(struct pool *pool, struct str hex);

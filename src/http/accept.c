@@ -154,7 +154,7 @@ static void adopt(struct conn *conn, struct client *client, const struct binding
     greet(conn, client, binding);
 }
 
-static struct context *open_context(struct cycle *cycle, const struct scope *server, struct client *client)
+struct context *http_open_context(struct cycle *cycle, const struct scope *server, struct client *client)
 {
     return &http_request_open(cycle, client, server)->ctx;
 }
@@ -162,7 +162,7 @@ static struct context *open_context(struct cycle *cycle, const struct scope *ser
 static void register_service(struct conf *cf)
 {
     static const struct service service = {
-        .name = "http", .on_connection = on_connection, .adopt = adopt, .open_context = open_context};
+        .name = "http", .on_connection = on_connection, .adopt = adopt, .open_context = http_open_context};
 
     listen_register(cf, REALM_HTTP, SOCK_STREAM, &service);
 }

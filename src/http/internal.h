@@ -14,6 +14,8 @@ MODULE_CONF(http, struct http_conf)
 
 /* A main request in cycle_current, on `server`. */
 struct http_request *http_request_open(struct cycle *cycle, struct client *client, const struct scope *server);
+/* For struct service. */
+struct context *http_open_context(struct cycle *cycle, const struct scope *server, struct client *client);
 /* What main requests and subrequests both start with. */
 void http_request_init(struct http_request *r);
 /* Runs the hooks and the log phase, tells the transport, and lets the memory go. */

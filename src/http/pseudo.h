@@ -26,6 +26,9 @@ unsigned pseudo_finish_head(struct pseudo_request *p, struct http_request *r, bo
 /* Starts the request, or fails it with `status`. */
 void pseudo_start(struct pseudo_request *p, struct http_request *r, unsigned status);
 
+/* Whether keepalive_requests or its kin leave the connection no request after this one. */
+bool pseudo_is_last_request(const struct http_request *r);
+
 /* These pass the body on, and hold it to its Content-Length. The first only gathers: after a batch of input, the
  * transport calls http_body_arrived() with no bytes. */
 void pseudo_body(struct pseudo_request *p, struct http_request *r, struct str bytes);

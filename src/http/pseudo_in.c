@@ -277,6 +277,14 @@ void pseudo_start(struct pseudo_request *p, struct http_request *r, unsigned sta
     http_fail(r, status);
 }
 
+bool pseudo_is_last_request(const struct http_request *r)
+{
+    const struct http_core_conf *core = http_core_conf(r->ctx.server);
+    const struct client *client = r->ctx.client;
+    return !core->keepalive_timeout.idle || client->requests >= core->keepalive_requests ||
+           clock_now() - client->started > core->keepalive_time;
+}
+
 static bool has_length(const struct pseudo_request *p, const struct http_request *r)
 {
     return r->in.content_length >= 0 && !p->is_connect && !r->body->discarded;

@@ -52,16 +52,20 @@ static void free_context(void *ctx)
     SSL_CTX_free(ctx);
 }
 
-static void log_key(const SSL *ssl, const char *line)
+void tls_log_key(const struct tls_common *settings, struct str line)
 {
-    const struct tls_common *settings = tls_link_of(ssl)->settings;
     if (!settings || !settings->key_log)
         return;
     char buffer[512];
     struct text text = TEXT_ON(buffer, NULL);
-    text_printf(&text, "%s\n", line);
+    text_printf(&text, "%.*s\n", STR_ARG(line));
     if (!logfile_write(settings->key_log, text_str(&text), 0))
         log_error(NULL, LEVEL_ERROR, errno, "write() to \"%s\" failed", logfile_name(settings->key_log).ptr);
+}
+
+static void log_key(const SSL *ssl, const char *line)
+{
+    tls_log_key(tls_link_of(ssl)->settings, str_c(line));
 }
 
 static void set_protocols(SSL_CTX *ctx, unsigned protocols)

@@ -18,3 +18,6 @@ bool tls_context_use(struct conf *cf, SSL_CTX *ctx, const struct tls_credential 
 bool tls_command_sets_groups(const struct conf_node *command);
 /* Comes last, so that `ssl_conf_command` has the last word. It leaves a server's groups to the caller. */
 bool tls_context_run_commands(struct conf *cf, SSL_CTX *ctx, const struct tls_common *settings, bool is_server);
+
+/* At run time: writes a line to `ssl_key_log`, if the settings, which may be NULL, name one. */
+void tls_log_key(const struct tls_common *settings, struct str line);

@@ -187,14 +187,8 @@ static int choose_certificates(SSL *ssl, void *unused)
 static int note_verdict(int is_good, X509_STORE_CTX *check)
 {
     struct handshake *handshake = handshake_of(X509_STORE_CTX_get_ex_data(check, SSL_get_ex_data_X509_STORE_CTX_idx()));
-    int error = X509_STORE_CTX_get_error(check);
-    if (is_good)
-        return 1;
-    if (error == X509_V_ERR_CERT_HAS_EXPIRED && X509_STORE_CTX_get_error_depth(check) == 0 &&
-        handshake->conf->tolerates_expired)
-        X509_STORE_CTX_set_error(check, (int)handshake->verdict);
-    else
-        handshake->verdict = error;
+    if (!is_good)
+        secure_note_complaint(check, handshake->conf, &handshake->verdict);
     return 1;
 }
 

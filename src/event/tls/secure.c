@@ -87,6 +87,27 @@ struct tls_digest secure_session_context(const struct secure_client *secure, con
     return digest;
 }
 
+const struct ssl_conf *secure_session_storage(const struct ssl_conf *own, const struct binding *binding)
+{
+    return own->sessions.cache || own->session_memcached || own->sessions.is_prohibited
+               ? own
+               : ssl_conf(binding->default_server);
+}
+
+const struct ssl_conf *secure_ticket_settings(const struct ssl_conf *own, const struct binding *binding)
+{
+    return own->ticket_keys.count || own->ticket_feed ? own : ssl_conf(binding->default_server);
+}
+
+void secure_note_complaint(X509_STORE_CTX *check, const struct ssl_conf *conf, long *verdict)
+{
+    int error = X509_STORE_CTX_get_error(check);
+    if (error == X509_V_ERR_CERT_HAS_EXPIRED && X509_STORE_CTX_get_error_depth(check) == 0 && conf->tolerates_expired)
+        X509_STORE_CTX_set_error(check, (int)*verdict);
+    else
+        *verdict = error;
+}
+
 X509 *secure_certificate(struct secure_client *secure, struct pool *pool)
 {
     if (secure->has_certificate && !secure->certificate) {

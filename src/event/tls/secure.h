@@ -57,6 +57,14 @@ const struct scope *secure_handshake_server(const struct scope *named, const str
 /* Sessions may be resumed only where this is the same. */
 struct tls_digest secure_session_context(const struct secure_client *secure, const struct scope *server);
 
+/* Whose session cache and ticket keys apply: as in nginx, the default server's serve those that set up none. */
+struct ssl_conf;
+const struct ssl_conf *secure_session_storage(const struct ssl_conf *own, const struct binding *binding);
+const struct ssl_conf *secure_ticket_settings(const struct ssl_conf *own, const struct binding *binding);
+
+/* From a verification callback: makes OpenSSL's complaint the verdict, unless the settings forgive it. */
+void secure_note_complaint(X509_STORE_CTX *check, const struct ssl_conf *conf, long *verdict);
+
 /* The client's certificate, parsed at first use; or NULL. */
 X509 *secure_certificate(struct secure_client *secure, struct pool *pool);
 /* Why the certificate is not good, or NULL. */

@@ -17,19 +17,9 @@ enum ticket_result { TICKET_UNKNOWN, TICKET_GOOD, TICKET_RENEW };
 
 static EVP_CIPHER *aes128, *aes256;
 
-/* As in nginx, what the default server sets up serves the other servers of its address too. */
 static const struct ssl_conf *storage_of(const struct handshake *handshake)
 {
-    const struct ssl_conf *own = handshake->conf;
-    return own->sessions.cache || own->session_memcached || own->sessions.is_prohibited
-               ? own
-               : ssl_conf(handshake->binding->default_server);
-}
-
-static const struct ssl_conf *ticket_settings_of(const struct handshake *handshake)
-{
-    const struct ssl_conf *own = handshake->conf;
-    return own->ticket_keys.count || own->ticket_feed ? own : ssl_conf(handshake->binding->default_server);
+    return secure_session_storage(handshake->conf, handshake->binding);
 }
 
 static struct str memcached_key(struct text *key, struct str id)
@@ -183,7 +173,7 @@ static int choose_ticket_key(SSL *ssl, uint8_t name[TICKET_NAME_SIZE], uint8_t i
                              EVP_CIPHER_CTX *cipher, EVP_MAC_CTX *mac, int seals)
 {
     const struct handshake *handshake = handshake_of(ssl);
-    const struct ssl_conf *conf = ticket_settings_of(handshake);
+    const struct ssl_conf *conf = secure_ticket_settings(handshake->conf, handshake->binding);
     const struct cycle *cycle = handshake->owner->link.cycle;
     struct ticket_key key;
     bool is_current = true;

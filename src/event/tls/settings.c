@@ -74,20 +74,6 @@ bool tls_set_command(struct conf *cf, void *field)
     return true;
 }
 
-static struct str decode_hex(struct pool *pool, struct str hex)
-{
-    struct text bytes = TEXT_IN(pool);
-    if (hex.len % 2)
-        return STR_NULL;
-    for (; hex.len; hex = str_drop(hex, 2)) {
-        int64_t byte = str_to_hex(str_take(hex, 2));
-        if (byte < 0)
-            return STR_NULL;
-        text_char(&bytes, (char)byte);
-    }
-    return text_str(&bytes);
-}
-
 bool tls_set_psks(struct conf *cf, void *field)
 {
     tls_psk_array *psks = field;
@@ -101,7 +87,7 @@ bool tls_set_psks(struct conf *cf, void *field)
         if (!line.len || line.ptr[0] == '#')
             continue;
         struct str identity = str_cut(&line, ':');
-        struct str secret = decode_hex(cf->pool, line);
+        struct str secret = hex_decode(cf->pool, line);
         if (!identity.len || identity.len > PSK_MAX_IDENTITY || !secret.len || secret.len > PSK_MAX_SECRET)
             return conf_error(cf, "line %u of \"%s\" is not IDENTITY:HEX-SECRET", number, path.ptr);
         *ARRAY_PUSH(cf->pool, psks) = (struct tls_psk){pool_str(cf->pool, identity), secret};

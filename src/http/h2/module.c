@@ -5,25 +5,15 @@
 
 enum { LARGEST_TABLE = 1024 * 1024, MOST_STREAMS = 100000 };
 
-static bool read_size(struct conf *cf, struct str text, int64_t least, int64_t most, size_t *size)
-{
-    int64_t value = conf_parse_size(text);
-    if (value < least || value > most)
-        return conf_error(cf, "invalid size \"%.*s\" in \"%.*s\" directive, it must be from %jd to %jd", STR_ARG(text),
-                          STR_ARG(cf->node->name), (intmax_t)least, (intmax_t)most);
-    *size = (size_t)value;
-    return true;
-}
-
 static bool set_preread_size(struct conf *cf, void *field)
 {
-    return read_size(cf, cf->args[0], 0, NGHTTP2_MAX_WINDOW_SIZE, field);
+    return conf_read_size(cf, cf->args[0], 0, NGHTTP2_MAX_WINDOW_SIZE, field);
 }
 
 static bool set_chunk_size(struct conf *cf, void *field)
 {
     size_t *size = field;
-    if (!read_size(cf, cf->args[0], 1, INT64_MAX, size))
+    if (!conf_read_size(cf, cf->args[0], 1, INT64_MAX, size))
         return false;
     *size = MIN(*size, H2_LARGEST_FRAME);
     return true;
@@ -31,16 +21,16 @@ static bool set_chunk_size(struct conf *cf, void *field)
 
 static bool set_padding(struct conf *cf, void *field)
 {
-    return read_size(cf, cf->args[0], 0, UINT8_MAX + 1, field);
+    return conf_read_size(cf, cf->args[0], 0, UINT8_MAX + 1, field);
 }
 
 static bool set_window(struct conf *cf, void *field)
 {
     struct h2_window *window = field;
     window->connection = NGHTTP2_MAX_WINDOW_SIZE;
-    return read_size(cf, cf->args[0], 1, NGHTTP2_MAX_WINDOW_SIZE, &window->stream) &&
-           (cf->count == 1 || read_size(cf, cf->args[1], NGHTTP2_INITIAL_CONNECTION_WINDOW_SIZE,
-                                        NGHTTP2_MAX_WINDOW_SIZE, &window->connection));
+    return conf_read_size(cf, cf->args[0], 1, NGHTTP2_MAX_WINDOW_SIZE, &window->stream) &&
+           (cf->count == 1 || conf_read_size(cf, cf->args[1], NGHTTP2_INITIAL_CONNECTION_WINDOW_SIZE,
+                                             NGHTTP2_MAX_WINDOW_SIZE, &window->connection));
 }
 
 static bool set_table_size(struct conf *cf, void *field)
@@ -52,7 +42,7 @@ static bool set_table_size(struct conf *cf, void *field)
         bool is_encoder = str_skip(&arg, "encoder=");
         if (!is_encoder && !str_skip(&arg, "decoder="))
             return conf_invalid(cf, arg);
-        if (!read_size(cf, arg, 0, LARGEST_TABLE, is_encoder ? &size->encoder : &size->decoder))
+        if (!conf_read_size(cf, arg, 0, LARGEST_TABLE, is_encoder ? &size->encoder : &size->decoder))
             return false;
     }
     return true;

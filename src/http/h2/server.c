@@ -61,9 +61,7 @@ bool h2_server_refresh(struct h2_server *server)
 
 void h2_server_count(struct h2_server *server, const struct http_request *r)
 {
-    const struct http_core_conf *core = http_core_conf(r->ctx.server);
-    if (!core->keepalive_timeout.idle || server->client->requests >= core->keepalive_requests ||
-        clock_now() - server->client->started > core->keepalive_time)
+    if (pseudo_is_last_request(r))
         leave(server);
 }
 

@@ -4,8 +4,8 @@
  * it or any stream. nghttp2 checks framing only; the roles check the messages. */
 #pragma once
 
+#include "core/budget.h"
 #include "event/conn.h"
-#include "http/budget.h"
 #include "http/h2/block.h"
 #include "http/h2/conf.h"
 #include "http/pseudo.h"

@@ -1,5 +1,5 @@
 /* Token buckets that time and useful work refill. */
-#include "http/budget.h"
+#include "core/budget.h"
 
 #include "os/clock.h"
 
