@@ -53,7 +53,8 @@ def test_it_shows_charts_peers_and_caches_and_names_stay_text(operated, origin, 
         upstream app {{ server {good}; server {ill}; }}
         upstream "{MARKUP}" {{ server {good}; }}
         server {{ listen @port; status_zone $http_x_zone zone=site:2;
-            location / {{ proxy_pass http://app; proxy_cache pages; proxy_cache_valid 1h; upstream_probe alive; }} }}""")
+            location / {{ proxy_pass http://app; proxy_cache pages; proxy_cache_valid 1h;
+                          upstream_probe alive; }} }}""")
     server.api.wait(f"http/upstreams/app/peers/{ill}/state", "unhealthy")
     server.get("/", {"X-Zone": MARKUP})
     wait_until(lambda: server.api.status("http/caches/pages/miss/responses_written"), "the page to be stored")

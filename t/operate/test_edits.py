@@ -63,7 +63,8 @@ def test_a_unix_socket_and_a_name_can_be_added(operated, origin, scratch):
 
     local, named = origin(replies("u"), unix=scratch.dir / "app.sock"), origin(replies("n"))
     server = operated(f"resolver {NameServer(origin, 'app.test. 60 A 127.0.0.1')} ipv6=off;" + site("zone app 64k;"))
-    assert server.api.write("PUT", local, {}).status == server.api.write("PUT", f"app.test:{named.port}", {}).status == 201
+    for address in (local, f"app.test:{named.port}"):
+        assert server.api.write("PUT", address, {}).status == 201
     wait_until(lambda: answers(server) == {"u", "n"}, "both to answer")
     assert server.api.write("PUT", f"{local}/weight", 3).status == 200
     assert server.api.servers(local) == {"weight": 3}
@@ -117,7 +118,8 @@ def test_a_page_from_elsewhere_cannot_write(operated):
     assert api.write("DELETE", A, headers={"Origin": "http://other.test"}).status == 403
     assert api.write("POST", B, {}).status == api.write("OPTIONS", B).status == 405
     assert api.servers() == {A: {}}
-    own = {"Origin": "http://localhost", "Sec-Fetch-Site": "same-origin", "Content-Type": "application/json; charset=utf-8"}
+    own = {"Origin": "http://localhost", "Sec-Fetch-Site": "same-origin",
+           "Content-Type": "application/json; charset=utf-8"}
     assert api.write("PUT", B, {}, own).status == 201
 
 
@@ -196,10 +198,13 @@ def test_a_version_1_file_opens_whole_and_is_written_the_same(operated):
 
 
 def test_a_plain_list_of_servers_is_a_state_file_too(operated):
-    server = operated(site(STATE), files={"state/app.state": f"server {A} weight=2 fail_timeout=3s;\r\nserver {B} down;"})
+    server = operated(site(STATE),
+                      files={"state/app.state": f"server {A} weight=2 fail_timeout=3s;\r\nserver {B} down;"})
     assert server.api.servers() == {A: {"weight": 2, "fail_timeout": 3}, B: {"down": True}}
     server.reload(files={"state/app.state": f"server {C};\n"})
     assert server.api.servers() == {C: {}}
+    server.reload(files={"state/app.state": ""})
+    assert server.api.servers() == {}
 
 
 @pytest.mark.parametrize("content, complaint", [

@@ -8,14 +8,24 @@ from pathlib import Path
 
 import pytest
 
-from harness import ROOT
+from harness import ROOT, binary
 
 pytestmark = pytest.mark.any_engine
 
-FENCE = re.compile(r"(?ms)^( *)```nginx\n(.*?)^\1```")
-EXAMPLES = [pytest.param(block[2], id=f"{page.name}:{text.count(chr(10), 0, block.start()) + 1}")
-            for page in [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/*.md"))]
-            for text in [page.read_text()] for block in FENCE.finditer(text)]
+EMPTY_SCRIPT = "Class.new { def on_req(env); end }.new\n"
+
+
+def examples():
+    """Each with the last script before it on its page."""
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]:
+        text, script = page.read_text(), EMPTY_SCRIPT
+        for block in re.finditer(r"(?ms)^( *)```(nginx|ruby)\n(.*?)^\1```", text):
+            if block[2] == "ruby":
+                script = block[3]
+            else:
+                line = text.count("\n", 0, block.start()) + 1
+                yield pytest.param(block[3], script, id=f"{page.name}:{line}")
+
 
 SETTINGS = ["%s", "http {\n%s\n}", "http { server {\n%s\n} }", "http { server { location / {\n%s\n} } }",
             "http { upstream app {\n%s\n} }", "stream {\n%s\n}", "stream { server {\n%s\n} }"]
@@ -30,8 +40,7 @@ def localised(example):
 
     text = re.sub(r"(?m)(^|\s)#.*", "", example)
     text = re.sub(r"(?<=[\s:=])/(etc|var|run|srv|usr|opt|tmp|dev)/", r"@dir/\1/", text)
-    text = re.sub(r"\blisten\s+(?!unix:|\$)([^\s;]+)", lambda listen: "listen " + free_port(listen[1]), text)
-    return text
+    return re.sub(r"\blisten\s+(?!unix:|\$)([^\s;]+)", lambda listen: "listen " + free_port(listen[1]), text)
 
 
 def completed(text, certs):
@@ -59,35 +68,34 @@ def content_for(directive, name, certs):
         return Path(certs.crl()).read_bytes()
     if re.search(r"(ticket|host)_key$", directive):
         return bytes(range(80))
-    if name.endswith(".rb"):
-        return "class App\n  def on_req(env)\n  end\n  def on_resp(env)\n  end\nend\nApp.new\n"
     return None
 
 
-def files_for(text, certs):
+def files_for(text, script, certs):
     files = {path.name: path.read_bytes() for path in (ROOT / "conf").iterdir() if path.name != "weir.conf"}
     for directive, name in re.findall(r"(?<=[\s{;])(\w+)\s+(?:\$\w+\s+)?([^\s;${}]+)(?=[\s;])", text):
         if content := content_for(directive, name, certs):
             files[name.removeprefix("@dir/")] = content
-    return {**files, "var/log/weir/": "", "var/log/nginx/": "", "run/": ""}
+    scripts = {name: script for name in re.findall(r"[\w/.-]+\.rb\b", text.replace("@dir/", ""))}
+    return {**files, **scripts, "var/log/weir/": "", "var/log/nginx/": "", "run/": ""}
 
 
 def test_the_manual_has_examples():
-    assert len(EXAMPLES) > 20
+    assert len(list(examples())) > 20
 
 
-@pytest.mark.parametrize("example", EXAMPLES)
-def test_it_loads(weir, certs, example):
+@pytest.mark.parametrize("example, script", examples())
+def test_it_loads(weir, certs, example, script):
     server, outputs = weir.prepare(whole=""), []
     for setting in SETTINGS:
         text = completed(setting % localised(example), certs)
         server.env["PORT"] = f"127.0.0.1:{server.port}"
-        server.configure(whole=text, files=files_for(text, certs))
+        server.configure(whole=text, files=files_for(text, script, certs))
         result = server.check()
         if result.ok:
             assert "[warn]" not in result.output
             return
         outputs.append(result.output)
-    if any("leaves out the modules" in output for output in outputs):
-        pytest.skip("it needs a module that is not built")
+    if binary.built_modules() != binary.known_modules():
+        pytest.skip("it may need a module that is not built")
     pytest.fail(min(outputs, key=lambda output: (len(MISPLACED.findall(output)), len(output))))

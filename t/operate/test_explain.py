@@ -33,7 +33,8 @@ def test_it_names_the_server_and_location_with_lines_and_reasons(weir):
     assert " Content-Length: 5" in lines
     assert "matches exactly (weir.conf:10)" in explain(server, "http://EXACT.example.com:@port")
     assert "~^w+ is the first regular" in explain(server, "http://127.0.0.1:@port", "-H", "Host: www")
-    assert 'default, since no server_name matches "other.test" (weir.conf:4)' in explain(server, "http://other.test:@port")
+    assert 'default, since no server_name matches "other.test" (weir.conf:4)' in explain(
+        server, "http://other.test:@port")
 
 
 def test_the_backend_gets_exactly_what_it_says(weir, origin):
@@ -143,3 +144,12 @@ def test_a_broken_configuration_is_reported(weir):
     server = weir.prepare("bogus;")
     result = server.run("--explain", "http://localhost/")
     assert not result.ok and 'unknown directive "bogus"' in result.stderr and server.log == ""
+
+
+@pytest.mark.modules("http_mruby", "http_route_pass")
+def test_scripts_and_routes_are_named_but_not_run(weir):
+    server = weir.prepare("""routes site { backend "127.0.0.1,9001"; }
+        server { listen @port; location / { mruby_file app.rb; route_pass site; } }""",
+                          files={"app.rb": "Class.new { def on_req(env); env.resp.return 'ran'; end }.new"})
+    output = explain(server, "http://localhost:@port/")
+    assert "skipped mruby_file app.rb" in output and output.endswith("handler route_pass site (weir.conf:5)\n")

@@ -88,7 +88,8 @@ def test_a_request_is_processing_until_it_ends(operated, origin):
 
 @pytest.mark.threads
 def test_the_loops_counts_add_up(operated):
-    server = operated("server { listen @port; status_zone $arg_z zone=rest:3; return 204; }", main="worker_processes 3;")
+    server = operated("server { listen @port; status_zone $arg_z zone=rest:3; return 204; }",
+                      main="worker_processes 3;")
 
     def visit(number):
         with server.connect() as client:
@@ -129,7 +130,7 @@ def test_mistakes_are_refused(weir, directive, complaint):
 
 def test_a_peer_has_its_traffic_health_and_reason(operated, origin):
     good, dead = origin(replies("ok", 201)), origin.down()
-    server = operated(f"""upstream app {{ server {dead}; server {good} weight=1 max_conns=7 sid=b; server {good} backup; }}
+    server = operated(f"""upstream app {{ server {dead}; server {good} max_conns=7 sid=b; server {good} backup; }}
         server {{ listen @port; location / {{ proxy_pass http://app; }} }}""")
     assert server.get().status == 201
     server.api.wait(f"http/upstreams/app/peers/{good}/responses", {"201": 1})
@@ -159,9 +160,8 @@ def test_a_failed_reload_shows_until_one_succeeds(operated):
 
 @pytest.mark.modules("ssl")
 def test_handshakes_are_counted_in_their_servers_zone(operated, certs):
-    server = operated(f"""client_header_timeout 300ms;
-        server {{ listen @port ssl; {certs()} status_zone first; }}
-        server {{ listen @port ssl; {certs()} status_zone named; server_name localhost; client_header_timeout 60s; }}""")
+    server = operated(f"""server {{ listen @port ssl; {certs()} status_zone first; client_header_timeout 1s; }}
+        server {{ listen @port ssl; {certs()} status_zone named; server_name localhost; }}""")
     server.connect().send(b"\x16\x03\x01\x00\x04junk")
     server.connect().send(b"\x16\x03\x01")
     server.api.wait("http/server_zones/first/ssl", {"handshaked": 0, "reuses": 0, "timedout": 1, "failed": 1})
@@ -191,7 +191,8 @@ def test_every_kind_of_figure_is_in_both_forms_and_promtool_accepts_them(operate
     server.api.wait("http/caches/pages/hit", {"responses": 1, "bytes": 2})
     tree = server.api.status()
     assert tree["http"]["caches"]["pages"]["miss"]["responses"] == 1
-    assert tree["http"]["limit_reqs"] == {"rate": {"passed": 1, "delayed": 0, "rejected": 1, "skipped": 1, "exhausted": 0}}
+    assert tree["http"]["limit_reqs"] == {
+        "rate": {"passed": 1, "delayed": 0, "rejected": 1, "skipped": 1, "exhausted": 0}}
     assert tree["http"]["limit_conns"] == {"conns": {"passed": 2, "rejected": 0, "skipped": 0, "exhausted": 0}}
     assert tree["resolvers"]["dns"]["responses"]["success"] >= 1
 
@@ -233,7 +234,8 @@ def test_stream_sessions_are_counted_where_they_end_up(operated, origin, certs):
         server {{ listen @port2; status_zone shut; deny all; return nothing; }}""")
     with server.connect(tls=certs.client(), sni="localhost") as client:
         client.get()
-        assert server.api.status("stream/server_zones/named/connections") == {"total": 1, "processing": 1, "discarded": 0}
+        assert server.api.status("stream/server_zones/named/connections") == {
+            "total": 1, "processing": 1, "discarded": 0}
     assert server.connect(server.port2).closed()
     server.api.wait("stream/server_zones/named/sessions/success", 1)
     stream = server.api.status("stream")

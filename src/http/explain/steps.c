@@ -26,8 +26,9 @@ struct trail {
 
 static bool only_decides(const struct module *module)
 {
-    static const char *const names[] = {"realip",      "http_rewrite", "access",       "http_try_files",   "http_index",
-                                        "http_static", "http_headers", "http_explain", "http_not_modified"};
+    static const char *const names[] = {"realip",         "http_require_scheme", "http_rewrite", "access",
+                                        "http_try_files", "http_index",          "http_static",  "http_headers",
+                                        "http_explain",   "http_not_modified"};
     for (size_t i = 0; i < COUNT_OF(names); i++) {
         if (strcmp(module->name, names[i]) == 0)
             return true;
