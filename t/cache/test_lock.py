@@ -3,7 +3,7 @@ import threading
 
 import pytest
 from harness import TIMEOUT, in_turn, replies, wait_until
-from harness.cache import FRESH, LARGE, SMALL, Gate, ask, counts, noise, seen, wait_files
+from harness.cache import EXPIRED, FRESH, LARGE, SMALL, Gate, ask, counts, noise, seen, wait_files
 
 pytestmark = pytest.mark.modules("http_cache")
 
@@ -108,3 +108,47 @@ def test_a_fill_survives_a_reload_and_does_not_hold_up_a_stop(cached, origin):
     wait_until(lambda: seen(server.get("/kept")) == ("HIT", "kept"), "the fill")
     server.stop()
     stuck.open()
+
+
+@pytest.mark.parametrize("location, headers", [
+    ("proxy_cache_lock on; proxy_cache_lock_timeout 1ms;", {}),
+    ("proxy_cache_max_range_offset 0;", {"Range": "bytes=0-"}),
+    ("proxy_cache_rfc9111 on;", {"Cache-Control": "no-store"})], ids=["lock_timeout", "range", "no_store"])
+@pytest.mark.parametrize("failure", [b"", b"HTTP/1.1 503 Down\r\nContent-Length: 0\r\n\r\n"], ids=["error", "status"])
+def test_a_request_that_stores_nothing_still_falls_back_on_stale(cached, origin, location, headers, failure):
+    backend = origin(counts(EXPIRED))
+    server = cached(backend, location + "proxy_cache_use_stale error http_503; proxy_next_upstream off;")
+    server.get("/")
+    backend.handler = gate = Gate(rest=failure, close=True)
+    backend.drop_connections()
+    clients = [ask(server, "/", headers) for _ in range(3)]
+    backend.wait_requests(4)
+    gate.open()
+    assert [seen(client.response()) for client in clients] == [("STALE", "1")] * 3
+
+
+def test_a_waiter_that_gives_up_on_an_expired_entry_stores_nothing(cached, origin):
+    gate = Gate(close=True)
+    backend = origin(in_turn(counts(EXPIRED), gate, counts()))
+    server = cached(backend, "proxy_cache_lock on; proxy_cache_lock_timeout 1ms; proxy_cache_lock_age 1h;")
+    server.get("/")
+    first = ask(server, "/")
+    backend.wait_requests(2)
+    assert [seen(server.get("/")) for _ in range(2)] == [("EXPIRED", "1"), ("EXPIRED", "2")]
+    assert first.silent()
+    gate.open()
+
+
+def test_a_fetch_that_falls_back_on_stale_releases_all_its_waiters(cached, origin):
+    first, others = (Gate(rest=b"HTTP/1.1 503 Down\r\nContent-Length: 0\r\n\r\n") for _ in range(2))
+    backend = origin(in_turn(counts(EXPIRED), first, others))
+    server = cached(backend, "proxy_cache_lock on; proxy_cache_lock_timeout 1h; proxy_cache_lock_age 1h;"
+                    "proxy_cache_use_stale http_503;", server="location /ping { return 204; }")
+    server.get("/")
+    clients = [ask(server, "/") for _ in range(4)]
+    backend.wait_requests(2)
+    server.get("/ping")
+    first.open()
+    backend.wait_requests(5)
+    others.open()
+    assert [seen(client.response()) for client in clients] == [("STALE", "1")] * 4

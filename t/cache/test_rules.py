@@ -217,3 +217,12 @@ def test_an_unfinished_response_is_not_stored(cached, origin, framing):
 ])
 def test_mistakes_are_refused(weir, http, message):
     assert message in weir.refuses(http)
+
+
+@pytest.mark.modules("http_forward_proxy")
+def test_a_304_that_the_cache_did_not_ask_for_is_passed_on(weir, origin):
+    stale = replies("old", headers={"Cache-Control": "max-age=0, stale-if-error=99"})
+    backend = origin(in_turn(replies("", 304), stale, replies("", 304)))
+    server = weir("""proxy_cache_path cache keys_zone=main:1m;
+                     server { listen @port; forward_proxy on; proxy_cache main; proxy_cache_rfc9111 on; }""")
+    assert [server.get(f"http://{backend}/", {"TE": "trailers"}).status for _ in range(3)] == [304, 200, 304]

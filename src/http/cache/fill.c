@@ -26,7 +26,7 @@ struct cache_fill {
     struct cache_spool spool;
     struct cache_saving saving;
     struct work work;
-    bool has_client, is_shared, is_unsaved, is_saved, is_saving, is_over;
+    bool has_client, has_validators, is_shared, is_unsaved, is_saved, is_saving, is_over;
 };
 
 /* What a main request needs to stop its fills when its cycle runs out of time. */
@@ -87,7 +87,7 @@ void cache_fill_orphaned(struct cache_fill *fill)
 
     fill->has_client = false;
     /* Without all of the request there is no going on, and without a disk there may be no reason to. */
-    if (!f->started || (f->streams_body && !f->body_sent) ||
+    if (!f->started || fill->query->stores_nothing || (f->streams_body && !f->body_sent) ||
         (fill->is_unsaved && !fill->is_over && feed_demand(&fill->feed) == DEMAND_NONE))
         give_up(fill);
 }
@@ -242,7 +242,9 @@ static bool falls_back(struct cache_fill *fill, unsigned condition)
 
     if (!q->entry || !policy_allows_stale(q, &q->entry->meta, condition))
         return false;
-    give_up(fill);
+    /* The waiters are released together, or each would learn of the failure only after the one before. */
+    fetch_cancel(q->f);
+    finish(fill, FEED_UNSHARED);
     serve_kept(fill, CACHE_STALE, NULL);
     return true;
 }
@@ -304,14 +306,14 @@ static void on_head(struct fetch *f, bool last)
     struct chain none = {0};
 
     q->forwarded_status = f->response->status;
-    if (f->response->status == 304 && f->extra.count) {
+    if (f->response->status == 304 && fill->has_validators) {
         refresh(fill);
         return;
     }
     if (falls_back(fill, fetch_condition_of(f->response->status)))
         return;
     meta.head.fields = policy_stored_fields(q, &f->response->fields);
-    if (!relay_may_keep(f) || !admit(fill, &meta)) {
+    if (q->stores_nothing || !relay_may_keep(f) || !admit(fill, &meta)) {
         hand_over(fill, last);
         return;
     }
@@ -335,7 +337,8 @@ static void on_failure(struct fetch *f, struct fetch_failure failure)
         return;
     time_t validity = failure.status == 502 || failure.status == 504 ? policy_validity(q->conf, failure.status) : 0;
 
-    if (validity > 0 && !fill->feed.is_purged && !templates_any_true(&q->conf->no_cache, &f->r->ctx))
+    if (validity > 0 && !q->stores_nothing && !fill->feed.is_purged &&
+        !templates_any_true(&q->conf->no_cache, &f->r->ctx))
         index_put_error(fill->zone, &q->digest, failure.status, clock_wall() + validity);
     finish(fill, FEED_FAILED);
     if (fill->has_client)
@@ -348,7 +351,8 @@ static void on_interim(struct fetch *f, const struct response_head *head)
         relay_sink.on_interim(f, head);
 }
 
-static void add_validators(const struct cache_query *q)
+/* Returns whether there are any. */
+static bool add_validators(const struct cache_query *q)
 {
     const struct response_head *stale = &q->entry->meta.head;
     struct str modified = fields_get(&stale->fields, FIELD_LAST_MODIFIED),
@@ -356,11 +360,23 @@ static void add_validators(const struct cache_query *q)
     struct fetch *f = q->f;
 
     if (!q->conf->rfc9111 && (!q->conf->revalidate || (stale->status != 200 && stale->status != 206)))
-        return;
+        return false;
     if (q->entry->last_modified != -1)
         fields_add(&f->extra, f->r->ctx.pool, FIELD_IF_MODIFIED_SINCE, modified);
     if (etag.len)
         fields_add(&f->extra, f->r->ctx.pool, FIELD_IF_NONE_MATCH, etag);
+    return q->entry->last_modified != -1 || etag.len;
+}
+
+static void ask_for_whole(struct cache_fill *fill)
+{
+    const struct cache_query *q = fill->query;
+    struct fetch *f = q->f;
+
+    f->withheld |= CLIENT_CONDITIONS;
+    if (f->r->in.method == METHOD_HEAD && (q->conf->convert_head || f->gateway->kind != BACKEND_PROXY))
+        f->method = STR("GET");
+    fill->has_validators = q->entry && add_validators(q);
 }
 
 enum feed_claim cache_fill(struct cache_query *q, struct feed_terms terms)
@@ -369,7 +385,7 @@ enum feed_claim cache_fill(struct cache_query *q, struct feed_terms terms)
     struct fetch *f = q->f;
     struct cache_fill *fill = POOL_NEW(f->r->ctx.pool, struct cache_fill);
 
-    fill->feed = (struct cache_feed){{pace, f->r}, q->digest, q->key, q->purge_serial};
+    fill->feed = (struct cache_feed){{pace, f->r}, q->digest, q->key, q->purge_serial, .is_private = q->stores_nothing};
     enum feed_claim claim = feed_claim(q->cache->zone, &fill->feed, q->reader, terms);
 
     if (claim != FEED_STARTED)
@@ -383,11 +399,9 @@ enum feed_claim cache_fill(struct cache_query *q, struct feed_terms terms)
     fill->stale_body = block_hold(q->holder);
     fill->has_client = true;
     join_family(fill, f->r->ctx.main);
-    f->withheld |= CLIENT_CONDITIONS;
-    if (f->r->in.method == METHOD_HEAD && (q->conf->convert_head || f->gateway->kind != BACKEND_PROXY))
-        f->method = STR("GET");
-    if (q->entry)
-        add_validators(q);
+    if (!q->stores_nothing)
+        ask_for_whole(fill);
+
     fetch_start(f, &sink);
     return claim;
 }

@@ -27,11 +27,16 @@ static void start_update(const struct cache_query *q)
     }
 }
 
+static void fetch_or_wait(struct cache_query *q, bool takes_stale);
+
 static void pass_by(struct cache_query *q)
 {
     cache_stop_waiting(q);
+    q->stores_nothing = true;
     if (q->is_update)
         http_abort(q->f->r, STATUS_CLIENT_GONE);
+    else if (q->entry)
+        fetch_or_wait(q, false);
     else
         relay_start(q->f);
 }
@@ -122,7 +127,7 @@ static enum feed_manner manner_of(const struct cache_query *q, bool takes_stale)
 {
     if (takes_stale || q->is_update)
         return FEED_UNLESS_ANY;
-    if (q->status == CACHE_BYPASS || q->is_released || control_has(&q->wishes, CONTROL_NO_CACHE))
+    if (q->status == CACHE_BYPASS || q->is_released || q->stores_nothing || control_has(&q->wishes, CONTROL_NO_CACHE))
         return FEED_ALONE;
     return q->conf->lock ? FEED_UNLESS_ACTIVE : FEED_UNLESS_SAVING;
 }

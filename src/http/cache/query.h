@@ -37,6 +37,7 @@ struct cache_query {
     unsigned forwarded_status; /* what the backend answered */
     bool is_update;            /* a background update */
     bool is_released;          /* it does not wait for others' fetches */
+    bool stores_nothing;       /* it fetches for itself alone, and has its entry only to fall back on */
     bool is_streaming, is_collapsed, is_stored, is_from_entry, invalidates;
 };
 
