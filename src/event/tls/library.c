@@ -18,6 +18,14 @@
 
 static _Thread_local struct free_list record_buffers = {.size = RECORD_BUFFER_SIZE, .limit = 8};
 
+/* A handshake also makes and frees hundreds of small objects. List N holds pieces of at least 16 N + 8 bytes, which
+ * are the sizes that malloc() rounds to. */
+#define SMALL_STEP 16
+#define SMALL_EXTRA 8
+#define SMALL_LISTS 33
+
+static _Thread_local struct free_list small_objects[SMALL_LISTS] = {[1 ... SMALL_LISTS - 1] = {.limit = 64}};
+
 struct tls_reason tls_take_error(void)
 {
     struct tls_reason reason = {"SSL:"};
@@ -41,6 +49,9 @@ struct tls_reason tls_take_error(void)
 static void *allocate(size_t size, const char *file, int line)
 {
     (void)file, (void)line;
+    size_t index = (MAX(size, SMALL_STEP) - SMALL_EXTRA - 1) / SMALL_STEP + 1;
+    if (index < SMALL_LISTS && small_objects[index].count)
+        return free_list_take(&small_objects[index]);
     if (size > RECORD_BUFFER_LEAST && size <= RECORD_BUFFER_SIZE)
         return free_list_take(&record_buffers);
     return malloc(size);
@@ -49,7 +60,12 @@ static void *allocate(size_t size, const char *file, int line)
 static void deallocate(void *memory, const char *file, int line)
 {
     (void)file, (void)line;
-    if (memory && malloc_usable_size(memory) - RECORD_BUFFER_SIZE < MALLOC_SLACK && thread_loop_index >= 0)
+    if (!memory)
+        return;
+    size_t size = thread_loop_index >= 0 ? malloc_usable_size(memory) : 0;
+    if (size >= SMALL_EXTRA && size < SMALL_EXTRA + SMALL_LISTS * SMALL_STEP)
+        free_list_give(&small_objects[(size - SMALL_EXTRA) / SMALL_STEP], memory);
+    else if (size - RECORD_BUFFER_SIZE < MALLOC_SLACK)
         free_list_give(&record_buffers, memory);
     else
         free(memory);
@@ -70,6 +86,10 @@ void tls_free_recycled_buffers(void)
 {
     free_list_clear(&record_buffers);
     record_buffers.limit = 0;
+    for (size_t i = 0; i < SMALL_LISTS; i++) {
+        free_list_clear(&small_objects[i]);
+        small_objects[i].limit = 0;
+    }
 }
 
 void tls_digest_add(struct tls_digest *digest, struct str bytes)

@@ -12,7 +12,7 @@ struct tls_reason {
 /* Empties this thread's error queue, and describes what was in it. */
 struct tls_reason tls_take_error(void);
 
-/* Has OpenSSL take its record buffers from a list that each loop keeps. It initialises nothing. */
+/* Has OpenSSL take its record buffers and small objects from lists that each loop keeps. It initialises nothing. */
 void tls_recycle_buffers(void);
 void tls_free_recycled_buffers(void);
 
