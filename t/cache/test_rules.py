@@ -226,3 +226,20 @@ def test_a_304_that_the_cache_did_not_ask_for_is_passed_on(weir, origin):
     server = weir("""proxy_cache_path cache keys_zone=main:1m;
                      server { listen @port; forward_proxy on; proxy_cache main; proxy_cache_rfc9111 on; }""")
     assert [server.get(f"http://{backend}/", {"TE": "trailers"}).status for _ in range(3)] == [304, 200, 304]
+
+
+@pytest.mark.modules("http_route_pass", "ssl")
+def test_a_route_chosen_by_server_name_cannot_answer_for_another(weir, origin, certs):
+    one, two = (origin(replies(name, headers=FRESH)) for name in ("one", "two"))
+    server = weir(f"""
+        proxy_cache_path cache keys_zone=main:1m;
+        routes main {{ backend "127.0.0.1,{one.port}"; backend "127.0.0.1,{two.port};two.test"; }}
+        server {{
+            listen @port ssl;
+            {certs(names=["one.test", "two.test"])}
+            add_header X-Cache $upstream_cache_status;
+            location / {{ route_pass main match_sni; proxy_cache main; }}
+        }}""")
+    answers = [seen(server.get("/", {"Host": "two.test"}, tls=certs.client(), sni=name))
+               for name in ["one.test", "two.test"] * 2]
+    assert answers == [("MISS", "one"), ("MISS", "two"), ("HIT", "one"), ("HIT", "two")]

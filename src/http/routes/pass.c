@@ -36,7 +36,30 @@ static unsigned prepare(struct fetch *f)
     return status;
 }
 
-static const struct gateway gateway = {PROXY_GATEWAY, .prepare = prepare, .adapt = proxy_adapt_response};
+static bool matches_sni(const struct route_pass *pass)
+{
+    return pass->matches_sni || pass->routes->settings.matches_sni;
+}
+
+static const struct route *route_of(const struct http_request *r)
+{
+    return *(const struct route **)context_data(&r->ctx, &http_route_pass_module);
+}
+
+/* Where the server name picks the route, a client can ask any backend about any host, so the URL is not enough. */
+static void default_key(struct fetch *f, struct text *key)
+{
+    proxy_default_key(f, key);
+    if (matches_sni(&http_route_pass_conf(f->r->ctx.scope)->pass))
+        text_printf(key, " %.*s", STR_ARG(route_of(f->r)->pattern));
+}
+
+static const struct gateway gateway = {.kind = BACKEND_PROXY,
+                                       .codec = &h1_codec,
+                                       .needs_whole_body = proxy_needs_whole_body,
+                                       .default_key = default_key,
+                                       .prepare = prepare,
+                                       .adapt = proxy_adapt_response};
 
 static int redirect_to_tls(struct http_request *r, int64_t port)
 {
@@ -55,7 +78,7 @@ static int redirect_to_tls(struct http_request *r, int64_t port)
 
 static int forward(struct http_request *r)
 {
-    const struct route *route = *(const struct route **)context_data(&r->ctx, &gateway);
+    const struct route *route = route_of(r);
     const struct route_options *options = &route->options;
     /* The URL is one that no Location starts with, so proxy_redirect's default does nothing. */
     struct pass pass = {.url = STR("\n"), .group = route->group};
@@ -83,13 +106,13 @@ static int handle(struct http_request *r)
     const struct route_settings *settings = &pass->routes->settings;
     struct str host = r->host, target = http_normal_target(r);
 
-    if (pass->matches_sni || settings->matches_sni)
+    if (matches_sni(pass))
         host = pool_lower(r->ctx.pool, WEIR_HAVE_SSL ? tls_client_server_name(r->ctx.client) : STR_NULL);
     const struct route *route = patterns_match(&routes_lease(pass->routes, r)->patterns, host, str_cut(&target, '?'));
 
     if (route->options.needs_tls && !http_is_secure(r))
         return redirect_to_tls(r, settings->https_port);
-    *(const struct route **)context_add_data(&r->ctx, &gateway, sizeof(const struct route *)) = route;
+    *(const struct route **)context_add_data(&r->ctx, &http_route_pass_module, sizeof(const struct route *)) = route;
     return WEIR_HAVE_HTTP_MRUBY && route->script ? script_serve(r, route->script, forward) : forward(r);
 }
 
