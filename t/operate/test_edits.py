@@ -2,6 +2,7 @@
 
 import os
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -267,3 +268,23 @@ def test_a_stream_group_takes_edits_too(operated, origin):
     assert server.api.write("DELETE", a, realm="stream").status == 200
     server.restart()
     assert answers(server) == {"b"} and server.api.servers(realm="stream") == {str(b): {}}
+
+
+@pytest.mark.parametrize("version", [pytest.param(2, marks=pytest.mark.modules("ssl", "http_v2")),
+                                     pytest.param(3, marks=pytest.mark.modules("http_v3"))])
+def test_writes_and_zones_work_over_later_protocols(operated, certs, version):
+    import pycurl
+
+    server = operated(f"""upstream app {{ server {A}; }}
+        server {{ listen @port {"quic" if version == 3 else "ssl; http2 on"}; {certs()} status_zone site;
+                  location / {{ api /config/http/upstreams/app/servers/ write; }} }}""")
+    own = f"https://127.0.0.1:{server.port}"
+    with closing(pycurl.Curl()) as client:
+        for option, value in {"URL": f"{own}/{B}", "CUSTOMREQUEST": "PUT", "POSTFIELDS": "{}", "PROXY": "",
+                              "HTTP_VERSION": {2: 4, 3: 31}[version], "SSL_VERIFYPEER": 0, "SSL_VERIFYHOST": 0}.items():
+            client.setopt(getattr(pycurl, option), value)
+        for origin, outcome in (("https://other.test", "CrossOrigin"), (own, "Created")):
+            client.setopt(pycurl.HTTPHEADER, ["Content-Type: application/json", f"Origin: {origin}"])
+            assert outcome in client.perform_rs()
+        server.api.wait("http/server_zones/site/responses", {"201": 1, "403": 1})
+    assert server.api.status("http/server_zones/site/ssl/handshaked") == 1
