@@ -1,6 +1,9 @@
 """The files of a cache: damage, crashes, limits, and the released format."""
+import ctypes
 import os
 import shutil
+import struct
+
 import subprocess
 
 import pytest
@@ -57,6 +60,37 @@ def test_a_restart_serves_hits_before_the_loader_is_done(cached, origin):
         server.get(path)
     server.restart()
     assert [seen(server.get(path)) for path in paths] == [("HIT", path[1:]) for path in paths]
+
+
+def stretch(path, length):
+    """Gives an entry a sparse body that takes very long to check, under a header that is sound."""
+    checksum = ctypes.CDLL("libxxhash.so.0").XXH3_64bits_withSeed
+    checksum.argtypes, checksum.restype = [ctypes.c_char_p, ctypes.c_size_t, ctypes.c_uint64], ctypes.c_uint64
+    data = path.read_bytes()
+    header, records = data[:16] + struct.pack("<QQ", length, 0), data[40 + LARGE:]
+    with path.open("wb") as file:
+        file.write(header + struct.pack("<Q", checksum(records, len(records), checksum(header, len(header), 0))))
+        file.seek(40 + length)
+        file.write(records)
+
+
+@pytest.mark.threads
+def test_checking_a_popular_file_leaves_the_pool_to_others(cached, origin):
+    server = cached(origin(counts(pad=LARGE)), main="worker_processes 2; thread_pool default threads=2;")
+    others = ["/a", "/b", "/c"]
+    for path in "/huge", *others:
+        server.get(path)
+    server.stop()
+    stretch(file_of(server, "/huge"), 1 << 40)
+    server.start()
+    try:
+        clients = [ask(server, "/huge") for _ in range(6)]
+        assert [server.get(path).headers["X-Cache"] for path in others] == ["HIT"] * 3
+        clients.pop().reset()
+        assert all(client.silent() for client in clients)
+    finally:
+        os.truncate(file_of(server, "/huge"), 0)
+    assert [len(client.response().body) for client in clients] == [LARGE] * 5
 
 
 def test_kill_during_fills_leaves_only_whole_entries(cached, origin):

@@ -132,20 +132,18 @@ static enum disk_removal remove_file(struct cache_zone *zone, const struct cache
     return removal;
 }
 
-/* Lets `files` go meanwhile. One body is checked at a time, so those who want the same one find it done. */
-static bool check_body(struct cache_zone *zone, const struct cache_digest *digest, const struct cache_opened *opened,
-                       struct cache_file file)
+/* Lets `files` go meanwhile. */
+static bool check_body(struct cache_shard *shard, const struct cache_opened *opened)
 {
-    struct cache_shard *shard = zone_shard(zone, digest);
-
     pthread_mutex_unlock(&shard->files);
-    pthread_mutex_lock(&shard->verifying);
-    bool is_sound = index_seal(zone, digest) == file.seal || entry_verify(opened->entry, opened->file->fd);
+    bool is_sound = entry_verify(opened->entry, opened->file->fd);
 
     pthread_mutex_lock(&shard->files);
     return is_sound;
 }
 
+/* A shard checks one large body at a time, so those who want the same one find it done. They do not wait for it here,
+ * or a popular file would take every thread of the pool. */
 struct cache_opened disk_load(struct cache_zone *zone, const struct cache_digest *digest)
 {
     struct cache_shard *shard = zone_shard(zone, digest);
@@ -156,15 +154,23 @@ struct cache_opened disk_load(struct cache_zone *zone, const struct cache_digest
     pthread_mutex_lock(&shard->files);
     struct cache_opened opened = read_file(path, &file);
     int error = file.seal ? 0 : errno;
-    bool is_large = opened.file != NULL;
-    bool is_sound = opened.entry && (!is_large || check_body(zone, digest, &opened, file));
+    bool checks_body = opened.file && index_seal(zone, digest) != file.seal;
 
+    if (checks_body && shard->is_checking) {
+        pthread_mutex_unlock(&shard->files);
+        disk_close(&opened);
+        return (struct cache_opened){.is_busy = true};
+    }
+    shard->is_checking |= checks_body;
+    bool is_sound = opened.entry && (!checks_body || check_body(shard, &opened));
+
+    shard->is_checking &= !checks_body;
     if (error == ENOENT || error == ENOTDIR) {
         if (zone->is_loaded)
             index_remove(zone, digest);
     } else if (error) {
         zone_complain(zone, error, "opening", path);
-    } else if (is_large && !is_unchanged(path, file.seal)) {
+    } else if (checks_body && !is_unchanged(path, file.seal)) {
         is_sound = false;
     } else if (!is_sound) {
         log_error(NULL, LEVEL_WARN, 0, "cache file \"%s\" is damaged or in another format, and is dropped", path);
@@ -173,8 +179,6 @@ struct cache_opened disk_load(struct cache_zone *zone, const struct cache_digest
         index_keep(zone, digest, file.seal, opened.entry);
     }
     pthread_mutex_unlock(&shard->files);
-    if (is_large)
-        pthread_mutex_unlock(&shard->verifying);
     if (!is_sound)
         disk_close(&opened);
     return opened;

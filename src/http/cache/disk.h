@@ -11,6 +11,7 @@ void disk_path(const struct cache_zone *zone, const struct cache_digest *digest,
 struct cache_opened {
     struct cache_entry *entry; /* NULL if there is none to use */
     struct block *file;        /* for a large body */
+    bool is_busy;              /* there is nothing yet: ask disk_load() again soon */
 };
 
 void disk_close(struct cache_opened *opened);

@@ -12,6 +12,7 @@
 
 #define SAFE_METHODS (METHOD_GET | METHOD_HEAD | METHOD_OPTIONS | METHOD_TRACE | METHOD_PROPFIND)
 #define KEY_ROOM 160
+#define LONGEST_LOADING_PAUSE 250
 
 struct loading {
     struct http_job job;
@@ -19,6 +20,7 @@ struct loading {
     struct cache_zone *zone;
     struct cache_digest digest;
     struct cache_opened opened;
+    uint64_t pause;
 };
 
 static void probe(struct cache_query *q);
@@ -109,6 +111,14 @@ static void load(struct http_job *job)
     loading->opened = disk_load(loading->zone, &loading->digest);
 }
 
+static void load_again(struct timer *timer)
+{
+    struct cache_query *q = CONTAINER_OF(timer, struct cache_query, timer);
+
+    if (!http_job_try(q->f->r, &q->loading->job))
+        timer_set(timer, LONGEST_LOADING_PAUSE);
+}
+
 static void on_loaded(struct http_job *job)
 {
     struct loading *loading = CONTAINER_OF(job, struct loading, job);
@@ -117,10 +127,15 @@ static void on_loaded(struct http_job *job)
 
     loading->opened = (struct cache_opened){0};
 
-    if (examine(q, opened))
+    if (opened.is_busy) {
+        loading->pause = MIN(2 * loading->pause + 1, LONGEST_LOADING_PAUSE);
+        q->timer.fire = load_again;
+        timer_set(&q->timer, loading->pause);
+    } else if (examine(q, opened)) {
         conclude(q);
-    else
+    } else {
         probe(q);
+    }
 }
 
 static void forget_loading(void *opened)
@@ -131,7 +146,7 @@ static void forget_loading(void *opened)
 static bool start_loading(struct cache_query *q)
 {
     struct http_request *r = q->f->r;
-    struct loading *loading = POOL_NEW(r->ctx.pool, struct loading);
+    struct loading *loading = q->loading = POOL_NEW(r->ctx.pool, struct loading);
 
     *loading = (struct loading){{load, on_loaded}, q, q->cache->zone, q->digest};
     pool_cleanup(r->ctx.pool, forget_loading, &loading->opened);

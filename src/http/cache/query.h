@@ -29,7 +29,9 @@ struct cache_query {
     struct http_producer producer;
     struct http_hook end;
     struct timer timer;
+    struct loading *loading;
     struct cache_reader *reader;
+
     struct cache_fill *fill; /* its own */
     uint64_t waits_until;
     unsigned lookups;

@@ -20,9 +20,10 @@ struct cache_digest {
 
 /* The locks are taken in this order. */
 struct cache_shard {
-    _Alignas(CACHE_LINE) pthread_mutex_t verifying; /* held while a large body is checked; never by a loop */
-    pthread_mutex_t files;                          /* keeps files and their nodes in step; never held by a loop */
-    pthread_mutex_t lock;                           /* guards the rest, briefly */
+    _Alignas(CACHE_LINE) pthread_mutex_t files; /* keeps files and their nodes in step; never held by a loop */
+    bool is_checking;                           /* a large body; under `files` */
+
+    pthread_mutex_t lock; /* guards the rest, briefly */
     struct cache_node **buckets;
     size_t count;
     unsigned bucket_bits;
