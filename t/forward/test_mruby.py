@@ -299,3 +299,20 @@ def test_each_loop_has_its_own_interpreter_and_a_bad_reload_keeps_it(scripted):
     assert client.get("/").text == "3"
     server.reload(files={"app.rb": app("env.resp.return $n.inspect")})
     assert client.get("/").text == "nil"
+
+
+@logic
+@pytest.mark.modules("http_addition", "http_sub", "http_ssi", "http_gzip")
+@pytest.mark.parametrize("inside, body", [
+    ("addition_types *; add_after_body /after; location = /after { return 200 after; }", b"after"),
+    ("sub_filter_types *; sub_filter a b;", b""), ("ssi on; ssi_types *;", b""),
+    ("gzip on; gzip_types *; gzip_min_length 0;", None)])
+def test_a_get_made_a_head_is_framed_whatever_the_filters_do(scripted, inside, body):
+    client = scripted("env.req.method = 'HEAD'", handler=replies("text", headers={"Content-Type": "text/html"}),
+                      inside=inside).connect()
+    for _ in range(2):
+        client.send_request("GET", "/", headers={"Accept-Encoding": "gzip"})
+        response = client.read_head()
+        assert "Content-Length" in response.headers or "Transfer-Encoding" in response.headers
+        received = response.read_body()
+        assert body is None or received == body

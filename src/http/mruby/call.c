@@ -284,12 +284,16 @@ int call_response_hook(struct call *call, const struct script *script)
     return 0;
 }
 
-void call_mend_framing(const struct call *call)
+bool call_mend_framing(const struct call *call)
 {
     struct http_request *r = call->r;
 
     if (call->client_method == METHOD_HEAD)
         r->header_only = true;
-    else if (r->in.method == METHOD_HEAD)
-        r->out.content_length = 0;
+    if (call->client_method == METHOD_HEAD || r->in.method != METHOD_HEAD)
+        return false;
+    /* The client expects a body, and later filters may change its length, so it must be a real, empty one. */
+    r->in.method = call->client_method;
+    http_replace_response(r, STR(""));
+    return true;
 }

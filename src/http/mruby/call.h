@@ -49,8 +49,9 @@ int call_response_hook(struct call *call, const struct script *script);
 bool call_is_resuming(const struct call *call);
 /* The response hooks are over: lets through any body that has been held back for them. */
 void call_open_gate(struct call *call);
-/* For a filter: frames the response for the client's method, if a script has changed that. */
-void call_mend_framing(const struct call *call);
+/* For a filter: frames the response for the client's method, if a script has changed that. Returns whether it
+ * has replaced the response to do so. */
+bool call_mend_framing(const struct call *call);
 
 /* The rest is for methods, and may raise. */
 

@@ -196,8 +196,8 @@ static int run_response_hooks(struct http_request *r)
     bool is_own_page = r->forced_status || r->in_error_page;
     int status = 0;
 
-    if (call)
-        call_mend_framing(call);
+    if (call && call_mend_framing(call))
+        return 0;
     for (unsigned step = call && call_is_resuming(call) ? call->response_step : 0;
          step < COUNT_OF(scripts) && !status && !is_own_page; step++) {
         if (!call_if_hooked(r, scripts[step], HOOK_RESPONSE))
