@@ -2,6 +2,7 @@
 #include "upstream/state_file.h"
 
 #include "core/table.h"
+#include "os/draft.h"
 #include "os/file.h"
 #include "upstream/group.h"
 #include "upstream/peers.h"
@@ -15,6 +16,7 @@
 
 #define MAX_FILE_SIZE ((off_t)64 << 20)
 #define ERROR_TEXT_SIZE 128
+#define FILE_MODE 0644
 
 struct state_file {
     struct str path, directory;
@@ -30,55 +32,39 @@ MODULE_CONF(upstream_state, struct upstream_state_conf)
 /* While nobody holds it, every state file says what its group does. */
 static pthread_mutex_t editing = PTHREAD_MUTEX_INITIALIZER;
 
-/* The next content of a state file. */
-struct draft {
-    const struct state_file *file;
-    struct pool *pool;
-    const char *path;
-    int fd;
-};
+/* Under that lock: the paths that the newest cycle gives, by the address of a group's state. An edit may come from a
+ * request that began before a reload, whose own cycle knows only the file of its day. */
+static struct table current_paths;
 
-static struct str failure(const struct draft *draft, const char *call)
+static struct str key_of(const struct upstream *group)
+{
+    return str_of((const char *)&group->state, sizeof(struct upstream_state *));
+}
+
+static struct str failure(const char *action, const char *path, struct pool *pool)
 {
     char buffer[ERROR_TEXT_SIZE];
     int error = errno;
-    return pool_printf(draft->pool, "%s for state file \"%s\" failed (%d: %s)", call, draft->file->path.ptr, error,
+    return pool_printf(pool, "%s state file \"%s\" failed (%d: %s)", action, path, error,
                        strerror_r(error, buffer, sizeof(buffer)));
 }
 
-/* The draft functions return absent, or what failed. */
+/* These two return absent, or what failed. */
 
-static struct str draft_open(struct draft *draft, const struct state_file *file, struct pool *pool)
+static struct str begin_file(struct draft *draft, const char *path, struct pool *pool)
 {
-    *draft = (struct draft){file, pool, pool_printf(pool, "%s.%d.tmp", file->path.ptr, getpid()).ptr};
-    unlink(draft->path);
-    draft->fd = open(draft->path, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0644);
-    return draft->fd < 0 ? failure(draft, "open()") : STR_NULL;
+    return draft_create(draft, path, FILE_MODE) ? STR_NULL : failure("creating", path, pool);
 }
 
-static void draft_discard(const struct draft *draft)
+static struct str commit_file(struct draft *draft, struct str content, struct pool *pool)
 {
-    close(draft->fd);
-    unlink(draft->path);
-}
-
-static struct str draft_commit(const struct draft *draft, struct str content)
-{
-    const char *failed = !file_write_all(draft->fd, content.ptr, content.len) ? "write()"
-                         : fsync(draft->fd) != 0                              ? "fsync()"
-                         : rename(draft->path, draft->file->path.ptr) != 0    ? "rename()"
-                                                                              : NULL;
-    if (failed) {
-        struct str problem = failure(draft, failed);
+    if (!file_write_all(draft->fd, content.ptr, content.len) || fsync(draft->fd) != 0) {
         draft_discard(draft);
-        return problem;
+        return failure("writing", draft->path, pool);
     }
-    close(draft->fd);
-    int directory = open(draft->file->directory.ptr, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-    if (directory >= 0) {
-        (void)fsync(directory);
-        close(directory);
-    }
+    if (!draft_publish(draft))
+        return failure("replacing", draft->path, pool);
+    (void)draft_sync_directory(draft->path);
     return STR_NULL;
 }
 
@@ -88,10 +74,10 @@ static struct str present_content(const struct upstream *group, struct pool *poo
     return state_format(&servers, pool);
 }
 
-static struct str edit_and_save(const struct upstream *group, group_editor *edit, void *data, struct pool *pool)
+static struct str edit_and_save(const struct upstream *group, const char *path, group_editor *edit, void *data, struct pool *pool)
 {
     struct draft draft;
-    struct str problem = draft_open(&draft, upstream_state_conf(group->scope)->file, pool);
+    struct str problem = begin_file(&draft, path, pool);
     if (problem.ptr)
         return problem;
     upstream_server_array before = peers_servers(group->state, pool, true);
@@ -99,7 +85,7 @@ static struct str edit_and_save(const struct upstream *group, group_editor *edit
         draft_discard(&draft);
         return STR_NULL;
     }
-    problem = draft_commit(&draft, present_content(group, pool));
+    problem = commit_file(&draft, present_content(group, pool), pool);
     if (problem.ptr)
         peers_restore_servers(group->state, &before);
     return problem;
@@ -109,8 +95,9 @@ struct str group_edit(const struct upstream *group, group_editor *edit, void *da
 {
     struct str problem = STR_NULL;
     pthread_mutex_lock(&editing);
-    if (upstream_state_conf(group->scope)->file)
-        problem = edit_and_save(group, edit, data, pool);
+    const char *path = table_get(&current_paths, key_of(group));
+    if (path)
+        problem = edit_and_save(group, path, edit, data, pool);
     else
         edit(group, data);
     pthread_mutex_unlock(&editing);
@@ -147,26 +134,39 @@ static struct str take_up(const struct upstream *group, const struct state_file 
         peers_apply_edits(group, &edits);
 
     struct draft draft;
-    problem = draft_open(&draft, file, pool);
+    problem = begin_file(&draft, file->path.ptr, pool);
     if (problem.ptr)
         return pool_printf(pool, "%s: live edits will be refused until the worker may write to \"%s\"", problem.ptr,
                            file->directory.ptr);
     /* They differ if the configuration has overruled an edit, or edits were made before there was a file. */
     struct str content = present_content(group, pool);
     if (!str_eq(content, state_format(&edits, pool)))
-        return draft_commit(&draft, content);
+        return commit_file(&draft, content, pool);
     draft_discard(&draft);
     return STR_NULL;
+}
+
+static void remember_path(const struct upstream *group, struct str path)
+{
+    char *copy = pool_alloc(current_paths.pool, path.len + 1);
+    memcpy(copy, path.ptr, path.len);
+    table_put(&current_paths, pool_str(current_paths.pool, key_of(group)), copy);
 }
 
 static void start(struct cycle *cycle)
 {
     struct pool *pool = pool_create();
     pthread_mutex_lock(&editing);
+    if (current_paths.pool)
+        pool_destroy(current_paths.pool);
+    current_paths = (struct table){.pool = pool_create()};
     for (int realm = 0; realm < REALM_COUNT; realm++) {
         ARRAY_FOR(group, upstream_groups(cycle, realm)) {
             const struct state_file *file = (*group)->scope ? upstream_state_conf((*group)->scope)->file : NULL;
-            struct str problem = file ? take_up(*group, file, pool) : STR_NULL;
+            if (!file)
+                continue;
+            remember_path(*group, file->path);
+            struct str problem = take_up(*group, file, pool);
             if (problem.ptr)
                 log_error(NULL, LEVEL_ERROR, 0, "%s", problem.ptr);
         }

@@ -288,3 +288,17 @@ def test_writes_and_zones_work_over_later_protocols(operated, certs, version):
             assert outcome in client.perform_rs()
         server.api.wait("http/server_zones/site/responses", {"201": 1, "403": 1})
     assert server.api.status("http/server_zones/site/ssl/handshaked") == 1
+
+
+def test_an_edit_that_a_reload_overtakes_goes_to_the_new_state_file(operated):
+    server = operated(site(f"server {A};"))
+    client = server.connect(server.port9)
+    client.send(f"PUT /config/http/upstreams/app/servers/{B} HTTP/1.1\r\nHost: a\r\nExpect: 100-continue\r\n"
+                "Content-Type: application/json\r\nContent-Length: 2\r\n\r\n")
+    assert client.read_head().status == 100
+    assert server.rewrite(site(f"server {A}; {STATE}")).ok
+    client.send("{}")
+    assert client.response().status == 201
+    client.close()
+    server.restart()
+    assert server.api.servers() == {A: {}, B: {}}
