@@ -14,6 +14,20 @@ struct str http_scheme(const struct http_request *r)
     return http_is_secure(r) ? STR("https") : STR("http");
 }
 
+bool http_is_cross_origin(const struct http_request *r)
+{
+    struct str site = fields_get_named(&r->in.fields, STR("Sec-Fetch-Site"));
+    struct str origin = fields_joined_named(&r->in.fields, r->ctx.pool, STR("Origin"));
+
+    if (site.ptr && !str_is(site, "same-origin") && !str_is(site, "none"))
+        return true;
+    if (!origin.ptr)
+        return false;
+    bool has_scheme = str_skip(&origin, "https://") || (!http_is_secure(r) && str_skip(&origin, "http://"));
+
+    return !has_scheme || !str_ieq(origin, http_authority(r));
+}
+
 struct str http_protocol_id(const struct http_request *r)
 {
     if (r->in.version == HTTP_2)

@@ -7,6 +7,8 @@
 struct str http_authority(const struct http_request *r);
 /* The scheme that the client named, or else that of its connection. */
 struct str http_scheme(const struct http_request *r);
+/* Whether a browser says that a page from another origin made the request. */
+bool http_is_cross_origin(const struct http_request *r);
 /* "http/1.1", "h2", "h2c" or "h3". */
 struct str http_protocol_id(const struct http_request *r);
 

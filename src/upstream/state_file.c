@@ -74,7 +74,8 @@ static struct str present_content(const struct upstream *group, struct pool *poo
     return state_format(&servers, pool);
 }
 
-static struct str edit_and_save(const struct upstream *group, const char *path, group_editor *edit, void *data, struct pool *pool)
+static struct str edit_and_save(const struct upstream *group, const char *path, group_editor *edit, void *data,
+                                struct pool *pool)
 {
     struct draft draft;
     struct str problem = begin_file(&draft, path, pool);

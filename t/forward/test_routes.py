@@ -177,3 +177,47 @@ def test_ten_thousand_routes_through_the_api(routed, named):
     ("server { listen @port; location / { route_pass r; } }", 'unknown routes "r"')])
 def test_bad_blocks_are_refused(weir, config, message):
     assert message in weir.refuses(config)
+
+
+@logic
+def test_a_page_from_elsewhere_cannot_replace_the_routes(routed, named):
+    old, new = named("old", "new")
+    server = routed(at(old))
+    for headers in ({"Origin": "http://other.test"}, {"Origin": "null"}, {"Sec-Fetch-Site": "cross-site"}):
+        refused = server.post(CONFIG, f"backend={at(new)}", {"Content-Type": "text/plain", **headers})
+        assert (refused.status, refused.json()["status"]) == (403, "Failure")
+    assert server.get("/").text == "old"
+    assert server.post(CONFIG, f"backend={at(new)}", {"Origin": "http://localhost"}).status == 200
+    assert server.get("/").text == "new"
+
+
+@logic
+def test_a_short_body_cannot_ask_for_a_vast_table(routed, named):
+    old, = named("old")
+    server = routed(at(old))
+    spread = ":".join(f"/{n}" for n in range(1000))
+    for body, message in [(f"backend={at(old)};" + ":" * 10000, "more than 10000 backends"),
+                          (f"backend={at(old)};" + ":" * 200000, "more than 200000 patterns"),
+                          (f"backend={at(old)};/:{spread}\n" * 200, "more than 200000 patterns")]:
+        refused = server.post(CONFIG, body)
+        assert refused.status == 400 and message in refused.json()["data"]["message"]
+    assert server.get("/").text == "old"
+
+
+@logic
+def test_a_replacement_that_a_reload_overtakes_leaves_names_followed(routed, origin):
+    first = origin(replies("first"))
+    origin(replies("second"), host="127.0.0.2", port=first.port)
+    names = NameServer(origin, "app.test. 1 IN A 127.0.0.1")
+    line = f"app.test,{first.port};;dns"
+    server = routed(line, outside=f"resolver {names} valid=1s ipv6=off;")
+    body = f"backend={line}"
+    client = server.connect()
+    client.send(f"POST {CONFIG} HTTP/1.1\r\nHost: a\r\nExpect: 100-continue\r\nContent-Length: {len(body)}\r\n\r\n")
+    assert client.read_head().status == 100
+    server.reload()
+    client.send(body)
+    assert client.response().status == 200
+    wait_until(lambda: server.get("/").text == "first", "the first address")
+    names.zone = "app.test. 1 IN A 127.0.0.2"
+    wait_until(lambda: server.get("/").text == "second", "the second address")

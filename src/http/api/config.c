@@ -4,6 +4,7 @@
 #include "http/api/servers.h"
 #include "http/blocking.h"
 #include "http/body.h"
+#include "http/target.h"
 #include "upstream/group.h"
 #include "upstream/peers.h"
 #include "upstream/state_file.h"
@@ -157,19 +158,6 @@ static void start_edit(struct http_request *r)
     http_resume(r, http_job_start(r, &edit->job));
 }
 
-static bool is_cross_origin(const struct http_request *r)
-{
-    struct str site = fields_get_named(&r->in.fields, STR("Sec-Fetch-Site"));
-    struct str origin = fields_joined_named(&r->in.fields, r->ctx.pool, STR("Origin"));
-    if (site.ptr && !str_is(site, "same-origin") && !str_is(site, "none"))
-        return true;
-    if (!origin.ptr)
-        return false;
-    bool has_scheme = str_skip(&origin, "https://") || (!http_is_secure(r) && str_skip(&origin, "http://"));
-    return !has_scheme ||
-           !str_ieq(origin, r->in.authority.ptr ? r->in.authority : fields_get(&r->in.fields, FIELD_HOST));
-}
-
 static bool has_json_type(const struct http_request *r)
 {
     struct str field = fields_get(&r->in.fields, FIELD_CONTENT_TYPE);
@@ -191,7 +179,7 @@ static void read_target(struct edit *edit, struct str rest, struct pool *pool)
 
 int config_write(struct http_request *r, struct str path)
 {
-    if (is_cross_origin(r))
+    if (http_is_cross_origin(r))
         return api_fail(r, 403, "CrossOrigin", "A page from another origin may not write.");
     struct edit *edit = context_add_data(&r->ctx, realm_names, sizeof(*edit));
     *edit = (struct edit){.job = {run_edit, answer}, .method = r->in.method};

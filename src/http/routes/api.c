@@ -6,6 +6,7 @@
 #include "http/nghttpx_syntax.h"
 #include "http/output.h"
 #include "http/routes/routes.h"
+#include "http/target.h"
 
 #include <inttypes.h>
 
@@ -67,7 +68,7 @@ static void build(struct http_job *job)
     pool_cleanup(job->pool, release_table, replacement->table);
     replacement->problem = body.ptr ? read_backends(replacement, body) : STR("the body could not be read");
     if (!replacement->problem.ptr)
-        routes_prepare(replacement->routes, replacement->table);
+        routes_replace(replacement->routes, replacement->table);
 }
 
 /* The message quotes the body, which need not be UTF-8, as JSON must. */
@@ -107,10 +108,16 @@ static void conclude(struct http_job *job)
         refuse(r, replacement);
         return;
     }
-    routes_replace(replacement->routes, replacement->table);
+    routes_keep(replacement->routes);
     log_error(&r->ctx.log, LEVEL_NOTICE, 0, "routes \"%s\" were replaced, and have %zu patterns",
               replacement->routes->settings.name.ptr, replacement->table->routes.count);
     answer(r, 200, STR_NULL);
+}
+
+/* A replacement stands even if its client does not wait for the answer. */
+static void keep_routes(void *routes)
+{
+    routes_keep(routes);
 }
 
 static void on_body(struct http_request *r)
@@ -119,6 +126,7 @@ static void on_body(struct http_request *r)
 
     replacement->job = (struct http_job){build, conclude};
     replacement->routes = http_routes_api_conf(r->ctx.scope)->routes;
+    pool_cleanup(r->ctx.pool, keep_routes, replacement->routes);
     if (!http_job_try(r, &replacement->job))
         answer(r, 503, STR_NULL);
 }
@@ -140,6 +148,8 @@ static int handle(struct http_request *r)
         return answer(r, 404, STR_NULL);
     if (!(r->in.method & (METHOD_POST | METHOD_PUT)))
         return refuse_method(r, STR("POST, PUT"));
+    if (http_is_cross_origin(r))
+        return answer(r, 403, STR("\"message\":\"a page from another origin may not write\""));
     http_read_body(r, on_body);
     return STEP_TAKEN;
 }

@@ -137,9 +137,11 @@ struct str route_line_parse(struct route_line *line, struct pool *pool, struct s
     if (!address.ptr || server_start(&line->server, pool, address, 0))
         return pool_printf(pool, "invalid backend address \"%.*s\"; it must be HOST,PORT or unix:PATH",
                            STR_ARG(written));
-    do
+    do {
+        if (line->patterns.count == ROUTE_MOST_PATTERNS)
+            return pool_printf(pool, "the line has more than %d patterns", ROUTE_MOST_PATTERNS);
         *ARRAY_PUSH(pool, &line->patterns) = normalise_pattern(pool, str_cut(&patterns, ':'));
-    while (patterns.ptr);
+    } while (patterns.ptr);
     while (text.len) {
         struct str parameter = str_cut(&text, ';');
 

@@ -3,6 +3,9 @@
 
 #include "upstream/sticky/sticky.h"
 
+/* In one line, and in all the lines of a table. */
+#define ROUTE_MOST_PATTERNS 200000
+
 enum affinity_kind { AFFINITY_NONE, AFFINITY_IP, AFFINITY_COOKIE };
 
 /* The parameters that hold for a pattern, and so for all of its backends. */

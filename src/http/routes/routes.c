@@ -10,6 +10,10 @@
 /* Outlives reloads, so that the next table finds the health of the peers. */
 struct lineage {
     pthread_mutex_t lock;
+    /* A table that starts takes the background work of shared groups from the one before, so tables must start in
+     * the order in which they become current. This is held for that, and guards the rest. */
+    pthread_mutex_t starting;
+    const struct routes *owner; /* the newest cycle's block; only compared */
     struct route_table *latest;
 };
 
@@ -19,7 +23,7 @@ struct lease {
     size_t refs;
 };
 
-/* A block's share of one loop. The loop that put a table in place does its groups' background work. */
+/* A block's share of one loop. The first loop to claim a table does its groups' background work. */
 struct routes_local {
     struct routes *routes;
     struct lease *lease;
@@ -41,7 +45,10 @@ static struct table *blocks_of(struct cycle *cycle)
 
 static void init_lineage(void *state)
 {
-    pthread_mutex_init(&((struct lineage *)state)->lock, NULL);
+    struct lineage *lineage = state;
+
+    pthread_mutex_init(&lineage->lock, NULL);
+    pthread_mutex_init(&lineage->starting, NULL);
 }
 
 static void destroy_lineage(void *state)
@@ -50,6 +57,7 @@ static void destroy_lineage(void *state)
 
     route_table_release(lineage->latest);
     pthread_mutex_destroy(&lineage->lock);
+    pthread_mutex_destroy(&lineage->starting);
 }
 
 static void release_lease(void *data)
@@ -123,6 +131,8 @@ static void start_keeping(struct routes_local *local, struct route_table *table)
 {
     size_t count = 0;
 
+    if (atomic_exchange(&table->is_claimed, true))
+        return;
     stop_keeping(local);
     local->kept = route_table_hold(table);
     local->keepers = memory_zeroed((table->groups.count + 1) * sizeof(struct keeper *));
@@ -135,33 +145,36 @@ static void start_keeping(struct routes_local *local, struct route_table *table)
         stop_keeping(local);
 }
 
-void routes_prepare(struct routes *routes, struct route_table *table)
+static void start_table(struct lineage *lineage, struct route_table *table)
 {
-    struct lineage *lineage = routes->lineage;
-
-    pthread_mutex_lock(&lineage->lock);
-    struct route_table *previous = lineage->latest;
-
-    lineage->latest = NULL;
-    pthread_mutex_unlock(&lineage->lock);
-    route_table_start(table, previous);
-    route_table_release(previous);
-    pthread_mutex_lock(&lineage->lock);
-    previous = lineage->latest;
+    route_table_start(table, lineage->latest);
+    route_table_release(lineage->latest);
     lineage->latest = route_table_hold(table);
-    pthread_mutex_unlock(&lineage->lock);
-    route_table_release(previous);
 }
 
 void routes_replace(struct routes *routes, struct route_table *table)
 {
-    pthread_mutex_lock(&routes->lineage->lock);
-    struct route_table *old = atomic_exchange(&routes->current, route_table_hold(table));
+    struct lineage *lineage = routes->lineage;
+    struct route_table *old = NULL;
 
-    pthread_mutex_unlock(&routes->lineage->lock);
+    pthread_mutex_lock(&lineage->starting);
+    if (lineage->owner == routes) {
+        start_table(lineage, table);
+        pthread_mutex_lock(&lineage->lock);
+        old = atomic_exchange(&routes->current, route_table_hold(table));
+        pthread_mutex_unlock(&lineage->lock);
+    }
+    pthread_mutex_unlock(&lineage->starting);
     route_table_release(old);
-    if (routes->settings.cycle == cycle_current && !worker_is_quitting())
-        start_keeping(local_of(routes), table);
+}
+
+void routes_keep(struct routes *routes)
+{
+    if (routes->settings.cycle != cycle_current || worker_is_quitting())
+        return;
+    struct routes_local *local = local_of(routes);
+
+    start_keeping(local, current_lease(local)->table);
 }
 
 static void start(struct cycle *cycle)
@@ -169,7 +182,10 @@ static void start(struct cycle *cycle)
     TABLE_FOR(entry, blocks_of(cycle)) {
         struct routes *routes = entry->value;
 
-        routes_prepare(routes, routes->current);
+        pthread_mutex_lock(&routes->lineage->starting);
+        routes->lineage->owner = routes;
+        start_table(routes->lineage, routes->current);
+        pthread_mutex_unlock(&routes->lineage->starting);
     }
 }
 

@@ -18,7 +18,8 @@ struct routes *routes_named(struct conf *cf, struct str name);
 /* The current table, which the request keeps until it is freed. It takes no lock unless the table has changed. */
 const struct route_table *routes_lease(struct routes *routes, struct http_request *r);
 
-/* Starts a table that passed its check. This may take long; any thread may call. */
-void routes_prepare(struct routes *routes, struct route_table *table);
-/* On a loop: makes a started table the current one. */
+/* Starts a table that passed its check and makes it the current one, unless a reload has superseded the block.
+ * This may take long, so no loop may call it. Call routes_keep() afterwards. */
 void routes_replace(struct routes *routes, struct route_table *table);
+/* On a loop: takes on the current table's background work, unless a loop already has. */
+void routes_keep(struct routes *routes);

@@ -3,6 +3,8 @@
 #include "http/mruby/script.h"
 #include "upstream/balancers/hash.h"
 
+#define MOST_BACKENDS 10000 /* of one pattern */
+
 struct route_table *route_table_create(const struct route_settings *settings)
 {
     struct pool *pool = pool_create();
@@ -116,6 +118,8 @@ struct str route_table_add(struct route_table *table, struct str text, struct co
     const struct script *script = NULL;
     struct str problem = route_line_parse(&line, table->pool, pool_str(table->pool, text));
 
+    if (!problem.ptr && (table->pattern_count += line.patterns.count) > ROUTE_MOST_PATTERNS)
+        problem = pool_printf(table->pool, "the lines have more than %d patterns in all", ROUTE_MOST_PATTERNS);
     if (!problem.ptr)
         problem = look_up(table, &line.server, cf);
     if (!problem.ptr && line.options.script_path.len)
@@ -129,6 +133,8 @@ struct str route_table_add(struct route_table *table, struct str text, struct co
         if (parameter)
             return pool_printf(table->pool, "the backends of pattern \"%s\" disagree about \"%s\"", pattern->ptr,
                                parameter);
+        if (route->servers.count == MOST_BACKENDS)
+            return pool_printf(table->pool, "pattern \"%s\" has more than %d backends", pattern->ptr, MOST_BACKENDS);
         *ARRAY_PUSH(table->pool, &route->servers) = line.server;
     }
     return STR_NULL;

@@ -27,6 +27,8 @@ struct route_settings {
 struct route_table {
     struct pool *pool;
     atomic_uint refs;
+    atomic_bool is_claimed;                /* a loop has taken on its groups' background work */
+    size_t pattern_count;                  /* over all lines, repeats included */
     const struct route_settings *settings; /* not to be used once its cycle has gone */
     struct table by_pattern;
     ARRAY(struct route *) routes;
