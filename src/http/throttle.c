@@ -15,6 +15,8 @@ static bool run(struct http_stage *stage, struct chain *in, bool last, struct ch
 {
     struct throttle *throttle = CONTAINER_OF(stage, struct throttle, stage);
 
+    if (!throttle->pace.started) /* as in nginx, the head counts */
+        throttle->pace.passed = stage->request->head_bytes_sent;
     chain_move(out, in, pace_take(&throttle->pace, in->len, &throttle->timer));
     return true;
 }

@@ -48,8 +48,7 @@ static int on_path_checked(ngtcp2_conn *lib, uint32_t flags, const ngtcp2_path *
     if (result != NGTCP2_PATH_VALIDATION_RESULT_SUCCESS || !conn->client ||
         !ngtcp2_path_eq(path, ngtcp2_conn_get_path(lib)))
         return 0;
-    conn->client->remote = (struct addr){.len = path->remote.addrlen};
-    memcpy(&conn->client->remote.any, path->remote.addr, path->remote.addrlen);
+    conn->client->remote = quic_address(&path->remote);
     client_log(conn->client, LEVEL_INFO, 0, QUIC_ACTION, "quic client has moved to a new address");
     return 0;
 }

@@ -103,6 +103,7 @@ static void dismantle(struct quic_conn *conn)
     if (conn->lib)
         ngtcp2_conn_del(conn->lib);
     quic_qlog_end(conn);
+    chain_clear(&conn->ticket);
     if (conn->client) {
         conn->client->notify = NULL;
         client_detach(conn->client);
@@ -237,19 +238,12 @@ static void on_notice(struct client *client, enum client_notice notice)
     }
 }
 
-static struct addr address_from(const ngtcp2_addr *from)
-{
-    struct addr addr = {.len = from->addrlen};
-    memcpy(&addr.any, from->addr, from->addrlen);
-    return addr;
-}
-
 bool quic_conn_attach(struct quic_conn *conn)
 {
     if (conn->client || quic_is_closing(conn))
         return conn->client != NULL;
     const ngtcp2_path *path = ngtcp2_conn_get_path(conn->lib);
-    struct addr remote = address_from(&path->remote), local = address_from(&path->local);
+    struct addr remote = quic_address(&path->remote), local = quic_address(&path->local);
     conn->client = client_attach(conn->endpoint->listener, &remote, &local);
     if (!conn->client) {
         close_transport(conn, NGTCP2_CONNECTION_REFUSED);
@@ -274,6 +268,14 @@ void quic_conn_serve(struct quic_conn *conn)
     conn->takes_input = true;
     LIST_FOR(stream, &conn->streams, struct quic_stream, link)
         quic_stream_resume(stream);
+}
+
+void quic_conn_note_answer(struct quic_conn *conn)
+{
+    conn->has_answered = true;
+    CHAIN_FOR(span, &conn->ticket)
+        ngtcp2_conn_submit_crypto_data(conn->lib, NGTCP2_ENCRYPTION_LEVEL_1RTT, (const uint8_t *)span->ptr, span->len);
+    chain_clear(&conn->ticket);
 }
 
 void quic_conn_after_read(struct quic_conn *conn, int result)

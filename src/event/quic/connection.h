@@ -39,6 +39,9 @@ struct quic_conn {
     size_t in_flight;                   /* of all streams */
     uint64_t acknowledged_at;
 
+    struct chain ticket; /* a TLS message; see quic_conn_note_answer() */
+    bool has_answered;
+
     struct str farewell;
     unsigned late_packets;
 };
@@ -57,6 +60,13 @@ static inline ngtcp2_tstamp quic_now(void)
 static inline ngtcp2_path quic_path(const struct addr *local, const struct addr *remote)
 {
     return (ngtcp2_path){{(struct sockaddr *)&local->any, local->len}, {(struct sockaddr *)&remote->any, remote->len}};
+}
+
+static inline struct addr quic_address(const ngtcp2_addr *from)
+{
+    struct addr addr = {.len = from->addrlen};
+    memcpy(&addr.any, from->addr, from->addrlen);
+    return addr;
 }
 
 static inline void quic_wake(struct quic_conn *conn)
@@ -103,6 +113,9 @@ void quic_conn_receive(struct quic_conn *conn, const struct datagram *datagram, 
 void quic_conn_after_read(struct quic_conn *conn, int result);
 /* Starts the protocol if need be, and offers it the input that has been held. */
 void quic_conn_serve(struct quic_conn *conn);
+/* A response has been written whole, and the session ticket goes with the first. A client that waits for a response
+ * acknowledges at once, so the ticket is seldom sent twice, which some clients cannot bear. */
+void quic_conn_note_answer(struct quic_conn *conn);
 /* Closes because of one of ngtcp2's errors. */
 void quic_conn_fail(struct quic_conn *conn, int error);
 void quic_conn_destroy(struct quic_conn *conn);

@@ -159,7 +159,7 @@ static int on_ticket(gnutls_session_t session, unsigned type, unsigned when, uns
                      const gnutls_datum_t *body)
 {
     quic_resumption_note_ticket(&handshake_of(session)->resumption,
-                                quic_issued_ticket(tls_bytes(body->data, body->size)));
+                                tls_issued_ticket(tls_bytes(body->data, body->size)));
     return 0;
 }
 
@@ -221,8 +221,8 @@ static int refuse(struct quic_conn *conn, gnutls_alert_description_t alert, cons
 static int answer_hello(struct quic_handshake *handshake, struct str message)
 {
     struct quic_conn *conn = handshake->conn;
-    struct quic_hello hello;
-    if (!quic_hello_parse(&hello, message))
+    struct hello_offer hello;
+    if (!hello_read_offer(&hello, message))
         return refuse(conn, GNUTLS_A_DECODE_ERROR, "client sent a malformed hello");
     handshake->peer = quic_peer_create(conn->client, &hello);
     handshake->named = secure_named_server(&handshake->peer->secure, handshake->binding, NULL);
@@ -281,7 +281,7 @@ int quic_handshake_receive(ngtcp2_conn *lib, ngtcp2_encryption_level level, uint
 
     text_add(&handshake->hello, tls_bytes(data, len));
     struct str so_far = text_str(&handshake->hello);
-    size_t size = quic_hello_size(so_far);
+    size_t size = tls_message_size(so_far);
     if (size > LONGEST_HELLO)
         return refuse(conn, GNUTLS_A_RECORD_OVERFLOW, "client sent too large a hello");
     if (!size || so_far.len < size)
@@ -323,14 +323,24 @@ static STACK_OF(X509) * verify_client(struct quic_handshake *handshake)
     return chain;
 }
 
+static int keep_ticket(gnutls_session_t session, gnutls_record_encryption_level_t level,
+                       gnutls_handshake_description_t type, const void *message, size_t len)
+{
+    chain_copy(&handshake_of(session)->conn->ticket, str_of(message, len));
+    return 0;
+}
+
 /* A client that will be turned away gets no ticket, so that it can come back with another certificate. */
 static void send_keepsakes(struct quic_handshake *handshake)
 {
     struct quic_conn *conn = handshake->conn;
     const struct secure_client *secure = &handshake->peer->secure;
     bool is_welcome = handshake->conf->verify != VERIFY_ON || (secure->has_certificate && !secure_failure(secure));
+    gnutls_handshake_set_read_function(handshake->session, keep_ticket);
     if (handshake->issues_tickets && is_welcome)
         (void)gnutls_session_ticket_send(handshake->session, 1, 0);
+    if (conn->has_answered)
+        quic_conn_note_answer(conn);
     struct quic_token token = quic_address_token(&conn->seal, &conn->client->remote);
     if (token.len)
         ngtcp2_conn_submit_new_token(conn->lib, token.bytes, token.len);

@@ -60,7 +60,7 @@ static struct str keep(struct text *store, struct str list)
     return str_of(store->ptr + start, store->len - start);
 }
 
-struct quic_peer *quic_peer_create(struct client *client, const struct quic_hello *hello)
+struct quic_peer *quic_peer_create(struct client *client, const struct hello_offer *hello)
 {
     static const struct secure_ops ops = {.fact = get_fact};
     size_t size = MIN(hello->ciphers.len + hello->groups.len + hello->signatures.len, 3 * LONGEST_KEPT_LIST);

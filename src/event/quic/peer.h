@@ -1,7 +1,8 @@
 /* What a QUIC client's handshake came to, for the `$ssl_*` variables. It needs no TLS session behind it. */
 #pragma once
 
-#include "event/quic/hello.h"
+#include "event/client_hello.h"
+#include "event/quic/algorithms.h"
 #include "event/tls/secure.h"
 #include "event/tls/settings.h"
 
@@ -13,7 +14,7 @@ struct quic_peer {
 };
 
 /* Becomes the client's `secure`, and goes with the client. */
-struct quic_peer *quic_peer_create(struct client *client, const struct quic_hello *hello);
+struct quic_peer *quic_peer_create(struct client *client, const struct hello_offer *hello);
 
 /* Takes over the client's certificate, and judges it as a handshake over TCP would. `sent` is the rest of its chain. */
 void quic_peer_verify(struct quic_peer *peer, const struct ssl_conf *conf, X509 *certificate, STACK_OF(X509) * sent);

@@ -1,7 +1,7 @@
 /* Carries what OpenSSL has made of a server's settings over to QUIC, and reports what cannot be carried. */
 #include "event/quic/policy.h"
 
-#include "event/quic/hello.h"
+#include "event/quic/algorithms.h"
 
 /* The `ssl_conf_command` names whose effect is read back from OpenSSL, or that restrict nothing under TLS 1.3. */
 static const char followed_commands[] = "Ciphersuites,Groups,Curves,Options,Protocol,MinProtocol,MaxProtocol,"

@@ -65,6 +65,8 @@ void quic_stream_schedule(struct quic_stream *stream)
 void quic_stream_flush(struct quic_stream *stream, bool last)
 {
     stream->output_ends |= last;
+    if (last)
+        quic_conn_note_answer(stream->conn);
     if (stream->output_is_over)
         chain_clear(&stream->out);
     quic_stream_schedule(stream);

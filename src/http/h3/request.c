@@ -9,17 +9,21 @@ enum { BLOCK_SLACK = 1024 };
 void h3_request_forget(struct h3_stream *stream, uint64_t code, bool is_complete)
 {
     stream->r = NULL;
+    defer_cancel(&stream->body_news);
     timer_stop(&stream->read_timer);
     timer_stop(&stream->send_timer);
     if (stream->stage != STAGE_OVER)
         h3_qpack_cancel(stream);
     stream->stage = STAGE_OVER;
-    if (is_complete) {
+    if (is_complete)
         quic_stream_stop_reading(&stream->quic, code);
-        budget_refund(&stream->session->resets);
-    } else {
+    else
         quic_stream_abort(&stream->quic, code);
-    }
+    /* A mistake in the body calls off a running request just as a reset does. */
+    if (stream->had_sound_head && stream->message.status)
+        h3_charge_reset(stream->session);
+    else if (is_complete)
+        budget_refund(&stream->session->resets);
     if (!--stream->session->requests)
         h3_note_activity(stream->session);
 }
@@ -42,6 +46,14 @@ void h3_request_time_out(struct h3_stream *stream)
 static void on_read_timeout(struct timer *timer)
 {
     h3_request_time_out(CONTAINER_OF(timer, struct h3_stream, read_timer));
+}
+
+static void on_body_news(struct defer *defer)
+{
+    struct h3_stream *stream = CONTAINER_OF(defer, struct h3_stream, body_news);
+    if (stream->stage != STAGE_OVER)
+        http_body_arrived(stream->r, STR_NULL);
+    h3_request_watch_body(stream);
 }
 
 /* A stream below the one that GOAWAY named is still served, unless the connection is already being wound up. */
@@ -67,6 +79,7 @@ static void open_request(struct h3_stream *stream)
     stream->r = r;
     stream->stage = STAGE_HEAD;
     stream->read_timer.fire = on_read_timeout;
+    stream->body_news.run = on_body_news;
     session->next_id = MAX(session->next_id, stream->quic.id + 4);
     if (!session->requests++)
         h3_note_activity(session);
@@ -83,6 +96,7 @@ void h3_request_start(struct h3_stream *stream, unsigned status)
         h3_prioritize(stream, fields_get_named(&r->in.fields, STR("priority")));
     if (pseudo_is_last_request(r) || r->ctx.client->is_draining)
         h3_leave(stream->session);
+    stream->had_sound_head = !status;
     pseudo_start(&stream->message, r, status);
 }
 
@@ -140,8 +154,8 @@ static bool read_payload(struct h3_stream *stream, struct str *data, bool last)
         quic_stream_credit(&stream->quic, piece.len);
     } else if (piece.len) {
         stream->untaken += piece.len;
+        loop_defer(&stream->body_news);
         pseudo_body(&stream->message, stream->r, piece);
-        h3_request_watch_body(stream);
     }
     if (progress == BLOCK_COMPLETE)
         end_block(stream, last && !data->len);

@@ -72,10 +72,11 @@ struct h3_stream {
     nghttp3_qpack_stream_context *block; /* while one is being read */
 
     struct link blocked;
+    struct defer body_news; /* the reader hears once of a turn's packets */
     struct timer read_timer, send_timer;
     size_t untaken;   /* body bytes that have come, and whose window has not reopened */
     uint64_t framing; /* output that is not body */
-    bool wants_body, has_priority;
+    bool wants_body, has_priority, had_sound_head;
 };
 
 extern const struct quic_protocol h3_protocol;

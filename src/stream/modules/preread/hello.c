@@ -2,43 +2,11 @@
 #include "stream/modules/preread/hello.h"
 
 #include "core/text.h"
+#include "event/client_hello.h"
 #include "os/memory.h"
 
-enum { RECORD_HEAD = 5, RECORD_HANDSHAKE = 22, MESSAGE_HEAD = 4, CLIENT_HELLO = 1, RANDOM_SIZE = 32 };
-enum { EXTENSION_SERVER_NAME = 0, EXTENSION_ALPN = 16, EXTENSION_VERSIONS = 43 };
+enum { RECORD_HEAD = 5, RECORD_HANDSHAKE = 22 };
 enum { VERSION_SSL2 = 0x0002, VERSION_SSL3 = 0x0300, VERSION_TLS13 = 0x0304, MAX_NAME = 255 };
-
-/* Reading past the end yields nothing, and sets the flag that all readers of one message share. */
-struct reader {
-    struct str rest;
-    bool *overran;
-};
-
-static struct str take(struct reader *in, size_t len)
-{
-    struct str bytes = str_take(in->rest, len);
-
-    *in->overran |= bytes.len < len;
-    in->rest = str_drop(in->rest, len);
-    return bytes;
-}
-
-static size_t number_of(struct str bytes)
-{
-    size_t number = 0;
-
-    for (size_t i = 0; i < bytes.len; i++)
-        number = number << 8 | (uint8_t)bytes.ptr[i];
-    return number;
-}
-
-/* Takes a length of `width` bytes and what it counts. */
-static struct reader take_vector(struct reader *in, size_t width)
-{
-    size_t len = number_of(take(in, width));
-
-    return (struct reader){take(in, len), in->overran};
-}
 
 static struct str version_name(size_t version)
 {
@@ -49,10 +17,10 @@ static struct str version_name(size_t version)
     return version == VERSION_SSL2 ? STR("SSLv2") : STR("");
 }
 
-static size_t highest_version(struct reader list, size_t highest)
+static size_t highest_version(struct str list, size_t highest)
 {
-    while (list.rest.len) {
-        size_t version = number_of(take(&list, 2));
+    for (; list.len; list = str_drop(list, 2)) {
+        size_t version = tls_number(str_take(list, 2));
 
         if (version > highest && version <= VERSION_TLS13)
             highest = version;
@@ -69,51 +37,31 @@ static bool is_host_name(struct str name)
     return name.len <= MAX_NAME;
 }
 
-static struct str first_host_name(struct reader list)
-{
-    bool is_host = number_of(take(&list, 1)) == 0;
-    struct str name = take_vector(&list, 2).rest;
-
-    return is_host && is_host_name(name) ? name : STR("");
-}
-
-static struct str join_protocols(struct reader list, struct pool *pool)
+static struct str join_protocols(struct str list, struct pool *pool)
 {
     struct text text = TEXT_IN(pool);
 
-    while (list.rest.len) {
+    while (list.len) {
+        struct str name = str_take(str_drop(list, 1), (uint8_t)list.ptr[0]);
+
         if (text.len)
             text_char(&text, ',');
-        text_add(&text, take_vector(&list, 1).rest);
+        text_add(&text, name);
+        list = str_drop(list, 1 + name.len);
     }
     return text_str(&text);
 }
 
-static enum hello_result read_message(struct str body, struct pool *pool, struct client_hello *hello)
+static enum hello_result read_message(struct str message, struct pool *pool, struct client_hello *hello)
 {
-    bool overran = false;
-    struct reader in = {body, &overran};
-    struct client_hello found = {STR(""), STR(""), STR("")};
-    size_t version = number_of(take(&in, 2));
+    struct hello_offer offer;
 
-    take(&in, RANDOM_SIZE);
-    take_vector(&in, 1); /* the session */
-    take_vector(&in, 2); /* ciphers */
-    take_vector(&in, 1); /* compression methods */
-    for (struct reader all = in.rest.len ? take_vector(&in, 2) : in; all.rest.len;) {
-        size_t type = number_of(take(&all, 2));
-        struct reader extension = take_vector(&all, 2);
-
-        if (type == EXTENSION_SERVER_NAME && !found.server_name.len)
-            found.server_name = first_host_name(take_vector(&extension, 2));
-        else if (type == EXTENSION_ALPN && !found.alpn.len)
-            found.alpn = join_protocols(take_vector(&extension, 2), pool);
-        else if (type == EXTENSION_VERSIONS)
-            version = highest_version(take_vector(&extension, 1), version);
-    }
-    if (overran)
+    if (!hello_read_offer(&offer, message))
         return HELLO_MALFORMED;
-    *hello = (struct client_hello){version_name(version), pool_str(pool, found.server_name), found.alpn};
+    *hello = (struct client_hello){
+        version_name(highest_version(offer.versions, offer.legacy_version)),
+        pool_str(pool, offer.server_name.len && is_host_name(offer.server_name) ? offer.server_name : STR("")),
+        join_protocols(offer.protocols, pool)};
     return HELLO_READ;
 }
 
@@ -132,7 +80,7 @@ static enum hello_result gather(struct str data, size_t len, char *out)
             return HELLO_MALFORMED;
         if (data.len < RECORD_HEAD)
             return HELLO_INCOMPLETE;
-        size_t size = number_of(str_of(data.ptr + 3, 2));
+        size_t size = tls_number(str_of(data.ptr + 3, 2));
         struct str piece = str_take(str_drop(data, RECORD_HEAD), MIN(size, len - done));
 
         if (!size)
@@ -150,9 +98,9 @@ static enum hello_result read_ssl2(struct str data, struct client_hello *hello)
 {
     if (data.len < RECORD_HEAD)
         return HELLO_INCOMPLETE;
-    struct str protocol = version_name(number_of(str_of(data.ptr + 3, 2)));
+    struct str protocol = version_name(tls_number(str_of(data.ptr + 3, 2)));
 
-    if (data.ptr[2] != CLIENT_HELLO || !protocol.len)
+    if (data.ptr[2] != TLS_CLIENT_HELLO || !protocol.len)
         return HELLO_NOT_TLS;
     *hello = (struct client_hello){protocol, STR(""), STR("")};
     return HELLO_READ;
@@ -160,7 +108,7 @@ static enum hello_result read_ssl2(struct str data, struct client_hello *hello)
 
 enum hello_result hello_parse(struct str data, struct pool *pool, struct client_hello *hello)
 {
-    char head[MESSAGE_HEAD];
+    char head[TLS_MESSAGE_HEAD];
 
     if (data.len && data.ptr[0] & 0x80)
         return read_ssl2(data, hello);
@@ -170,9 +118,9 @@ enum hello_result hello_parse(struct str data, struct pool *pool, struct client_
 
     if (result != HELLO_READ)
         return result;
-    if (head[0] != CLIENT_HELLO)
+    if (head[0] != TLS_CLIENT_HELLO)
         return HELLO_MALFORMED;
-    size_t len = MESSAGE_HEAD + number_of(str_of(head + 1, MESSAGE_HEAD - 1));
+    size_t len = tls_message_size(str_of(head, sizeof head));
 
     result = gather(data, len, NULL);
     if (result != HELLO_READ)
@@ -180,7 +128,7 @@ enum hello_result hello_parse(struct str data, struct pool *pool, struct client_
     char *message = memory_raw(len);
 
     gather(data, len, message);
-    result = read_message(str_drop(str_of(message, len), MESSAGE_HEAD), pool, hello);
+    result = read_message(str_of(message, len), pool, hello);
     free(message);
     return result;
 }
