@@ -32,6 +32,8 @@ struct quic_handshake {
     gnutls_session_t session;
     struct quic_resumption resumption;
     bool issues_tickets, is_complete;
+    bool client_has_signed; /* it has sent CertificateVerify; a bad one fails the handshake */
+
     struct revocation_check *revocation;
 };
 
@@ -155,11 +157,14 @@ static int log_secret(gnutls_session_t session, const char *label, const gnutls_
     return 0;
 }
 
-static int on_ticket(gnutls_session_t session, unsigned type, unsigned when, unsigned is_incoming,
-                     const gnutls_datum_t *body)
+static int on_message(gnutls_session_t session, unsigned type, unsigned when, unsigned is_incoming,
+                      const gnutls_datum_t *body)
 {
-    quic_resumption_note_ticket(&handshake_of(session)->resumption,
-                                tls_issued_ticket(tls_bytes(body->data, body->size)));
+    struct quic_handshake *handshake = handshake_of(session);
+    if (type == GNUTLS_HANDSHAKE_CERTIFICATE_VERIFY && is_incoming)
+        handshake->client_has_signed = true;
+    else if (type == GNUTLS_HANDSHAKE_NEW_SESSION_TICKET && !is_incoming)
+        quic_resumption_note_ticket(&handshake->resumption, tls_issued_ticket(tls_bytes(body->data, body->size)));
     return 0;
 }
 
@@ -179,8 +184,6 @@ static int allow_resumption(struct quic_handshake *handshake)
 {
     struct quic_resumption *resumption = &handshake->resumption;
     gnutls_db_set_cache_expiration(handshake->session, (int)MIN(resumption->timeout, LONGEST_TICKET_LIFE));
-    gnutls_handshake_set_hook_function(handshake->session, GNUTLS_HANDSHAKE_NEW_SESSION_TICKET, GNUTLS_HOOK_PRE,
-                                       on_ticket);
     return gnutls_session_ticket_enable_server(handshake->session,
                                                &(gnutls_datum_t){resumption->key, sizeof(resumption->key)});
 }
@@ -198,6 +201,8 @@ static bool open_session(struct quic_handshake *handshake, struct str ticket)
     gnutls_session_set_ptr(session, &handshake->reference);
     gnutls_session_set_keylog_function(session, log_secret);
     gnutls_handshake_set_timeout(session, 0);
+    gnutls_handshake_set_hook_function(session, GNUTLS_HANDSHAKE_ANY, GNUTLS_HOOK_PRE, on_message);
+
     ngtcp2_conn_set_tls_native_handle(handshake->conn->lib, session);
     if (takes_early_data)
         quic_allow_early_data(session);
@@ -307,7 +312,14 @@ static STACK_OF(X509) * verify_client(struct quic_handshake *handshake)
 {
     unsigned count = 0;
     const gnutls_datum_t *sent = gnutls_certificate_get_peers(handshake->session, &count);
+    /* GnuTLS keeps the certificates of a ticket that it opened and then passed over, though anybody may have overheard
+     * that ticket. It would seal them into the next one, too. */
+    if (sent && !handshake->client_has_signed && !gnutls_session_is_resumed(handshake->session)) {
+        sent = NULL;
+        handshake->issues_tickets = false;
+    }
     STACK_OF(X509) *chain = sk_X509_new_null();
+
     pool_cleanup(handshake->pool, free_certificates, chain);
     for (unsigned i = 0; sent && i < count; i++) {
         const uint8_t *bytes = sent[i].data;
