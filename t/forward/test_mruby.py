@@ -242,6 +242,7 @@ MISTAKES = {
     "f = proc { f.call }; f.call": "SystemStackError|NoMemoryError",
     "a = []; loop { a << 'x' * 100_000 }": "NoMemoryError.*mruby_memory_limit",
     "a = []; loop { a << [a.size] }": "NoMemoryError.*mruby_memory_limit",
+    "a = []; loop { a << Fiber.new { Fiber.yield }.tap(&:resume) }": "NoMemoryError.*mruby_memory_limit",
     "loop { env.req.add_header('a', 'x' * 1000) }": "too much data",
 }
 
@@ -316,3 +317,26 @@ def test_a_get_made_a_head_is_framed_whatever_the_filters_do(scripted, inside, b
         assert "Content-Length" in response.headers or "Transfer-Encoding" in response.headers
         received = response.read_body()
         assert body is None or received == body
+
+
+@logic
+def test_more_waiting_hooks_than_fit_in_memory_fail_alone(scripted, origin):
+    release = threading.Event()
+
+    def held(request):
+        release.wait()
+        request.reply("late")
+    ballast = "$b = []\nbegin\nloop { $b << 'x' * 10_000 }\nrescue NoMemoryError\n25.times { $b.pop }\nend\n"
+    server = scripted(script=ballast + app("env.resp.return env.fetch('/held').body"), outside="mruby_memory_limit 1m;",
+                      inside=f"location /held {{ proxy_pass http://{origin(held)}; }}",
+                      events="worker_connections 4096;")
+    clients = []
+    try:
+        while "NoMemoryError" not in server.log and len(clients) < 400:
+            clients.append(server.connect())
+            clients[-1].send_request("GET", "/")
+        server.wait_log("NoMemoryError")
+    finally:
+        release.set()
+    assert {client.response().status for client in clients} == {200, 500}
+    assert server.get("/").text == "late"

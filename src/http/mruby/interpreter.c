@@ -12,6 +12,7 @@
 
 #define MOST_FRAMES 20
 #define MOST_MESSAGE 512
+#define FIBER_RESERVE_SHARE 16
 
 /* A hook runs on a fiber, which goes on to serve other requests. It yields :done after each, yields nil
  * to wait for a fetch, and returns an exception. */
@@ -57,6 +58,34 @@ static void *allocate(mrb_state *mrb, void *memory, size_t size, void *data)
     memory = memory_resize(memory, size);
     interpreter->used += malloc_usable_size(memory) - before;
     return memory;
+}
+
+static bool is_nearly_full(const struct interpreter *interpreter)
+{
+    return interpreter->used > interpreter->limit - interpreter->limit / FIBER_RESERVE_SHARE;
+}
+
+/* Fiber#initialize. mruby's own cannot bear a refusal part of the way through. And clients decide how many hooks
+ * wait on fibers, so some room must stay in which those can finish. */
+static mrb_value initialize_fiber(mrb_state *mrb, mrb_value self)
+{
+    const struct interpreter *interpreter = interpreter_of(mrb);
+
+    if (is_nearly_full(interpreter))
+        mrb_full_gc(mrb);
+    if (is_nearly_full(interpreter))
+        mrb_exc_raise(mrb, mrb_obj_value(mrb->nomem_err));
+    return interpreter->initialize_fiber(mrb, self);
+}
+
+static void guard_fibers(struct interpreter *interpreter)
+{
+    mrb_state *mrb = interpreter->mrb;
+    struct RClass *fiber = mrb_class_get(mrb, "Fiber");
+    mrb_method_t original = mrb_method_search(mrb, fiber, mrb_intern_lit(mrb, "initialize"));
+
+    interpreter->initialize_fiber = MRB_METHOD_CFUNC(original);
+    mrb_define_method(mrb, fiber, "initialize", initialize_fiber, MRB_ARGS_BLOCK());
 }
 
 struct errand {
@@ -308,6 +337,7 @@ static void furnish(struct interpreter *interpreter, void *data)
         MRB_SET_INSTANCE_TT(interpreter->classes[kind], MRB_TT_DATA);
         mrb_gc_register(mrb, mrb_obj_value(interpreter->classes[kind]));
     }
+    guard_fibers(interpreter);
     env_define_methods(interpreter);
     messages_define_methods(interpreter);
     subfetch_define_methods(interpreter);

@@ -43,6 +43,7 @@ struct interpreter {
     struct pool *pool;
     size_t used, limit;
     struct RClass *module, *classes[OBJECT_CTX];
+    mrb_func_t initialize_fiber; /* mruby's own */
     mrb_sym resume, done, on_req, on_resp;
     bool needs_fibers; /* a script has the word "fetch"; otherwise hooks are spared the cost */
     top_name_array builtins;
