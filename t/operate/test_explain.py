@@ -132,6 +132,7 @@ def test_https_is_secure_and_has_no_client_certificate(weir, certs):
     (["http://a/", "-H"], "requires a value"),
     (["http://a/", "-H", "no colon"], "is not a header"),
     (["http://a/", "-X", "G T"], "is not a method"),
+    (["http://a/", "-X", "CONNECT"], "cannot follow"),
     (["http://a/", "--from", "me"], "is not an IP address"),
     (["http://a/", "http://b/"], "does not take"),
 ])
@@ -152,4 +153,20 @@ def test_scripts_and_routes_are_named_but_not_run(weir):
         server { listen @port; location / { mruby_file app.rb; route_pass site; } }""",
                           files={"app.rb": "Class.new { def on_req(env); env.resp.return 'ran'; end }.new"})
     output = explain(server, "http://localhost:@port/")
-    assert "skipped mruby_file app.rb" in output and output.endswith("handler route_pass site (weir.conf:5)\n")
+    assert "skipped mruby_file app.rb" in output and "handler route_pass site (weir.conf:5)\n" in output
+
+
+@pytest.mark.modules("http_route_pass")
+def test_it_names_the_route_and_what_its_backend_gets(weir, origin):
+    backend = origin()
+    server = weir(f"""routes r {{ backend 127.0.0.1,@port2; backend "127.0.0.1,{backend.port};localhost/a/;weight=2";
+                                  backend "127.0.0.1,@port2;/s;redirect-if-not-tls"; backend "127.0.0.1,@port2;/d;dnf"; }}
+        server {{ listen @port; location / {{ route_pass r; }} }}""")
+    output = explain(server, "http://localhost:@port/x/../a/b?c", "-H", "Host: localhost", "-H", "X-Token: t")
+    assert f"route localhost/a/ is the best pattern\n server {backend} weight=2" in output
+    server.get("/x/../a/b?c", {"X-Token": "t"})
+    [request] = backend.requests
+    assert output.split("sends ")[1].rstrip().split("\n ") == [
+        f"GET {request.target} HTTP/1.1", *(f"{name}: {request.headers[name]}" for name in request.headers)]
+    assert "Location: https://localhost/s\n" in explain(server, "http://localhost:@port/s")
+    assert "the route has dnf" in explain(server, "http://localhost:@port/d")

@@ -54,6 +54,8 @@ static bool read_option(struct question *question, struct str option, struct str
         return refuse("option \"%.*s\" requires a value", STR_ARG(option));
     if (str_is(option, "-X")) {
         question->method = value;
+        if (http_method_of(value) == METHOD_CONNECT)
+            return refuse("CONNECT takes no URL, so --explain cannot follow it");
         return field_name_is_valid(value) || refuse("\"%s\" is not a method", value.ptr);
     }
     if (str_is(option, "--from"))

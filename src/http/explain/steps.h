@@ -20,3 +20,5 @@ void explain_run(struct http_request *r, unsigned status);
 
 /* Prints where the request would go, and what would be sent. Returns 0, or the status that it would fail with. */
 unsigned explain_backend(struct http_request *r, const struct gateway *gateway, const struct pass *pass);
+/* The same for route_pass; under another handler it prints nothing. */
+unsigned explain_route(struct http_request *r);

@@ -1,4 +1,5 @@
 /* route_pass: finds a request's route, and passes the request on as nghttpx would. */
+#include "http/routes/pass.h"
 #include "event/tls/tls.h"
 #include "http/mruby/script.h"
 #include "http/output.h"
@@ -76,17 +77,19 @@ static int redirect_to_tls(struct http_request *r, int64_t port)
     return 308;
 }
 
-static int forward(struct http_request *r)
+unsigned route_pass_admit(struct http_request *r, const struct route *route)
 {
-    const struct route *route = route_of(r);
+    if (!route->options.needs_tls || http_is_secure(r))
+        return 0;
+    return (unsigned)redirect_to_tls(r, http_route_pass_conf(r->ctx.scope)->pass.routes->settings.https_port);
+}
+
+struct fetch *route_pass_fetch(struct http_request *r, const struct route *route)
+{
     const struct route_options *options = &route->options;
     /* The URL is one that no Location starts with, so proxy_redirect's default does nothing. */
     struct pass pass = {.url = STR("\n"), .group = route->group};
 
-    if (options->does_not_forward) {
-        log_error(&r->ctx.log, LEVEL_ERROR, 0, "no script answered for the \"dnf\" route \"%s\"", route->pattern.ptr);
-        return 500;
-    }
     pass.endpoint.authority = pass.endpoint.host = http_authority(r);
     struct fetch *f = fetch_create(r, &gateway, &pass);
 
@@ -97,23 +100,51 @@ static int forward(struct http_request *r)
         conf->send_timeout = options->write_timeout ? options->write_timeout : conf->send_timeout;
         conf->request_dynamic |= !pass.endpoint.host.len;
     }
-    return fetch_relay(f);
+    return f;
+}
+
+static int forward(struct http_request *r)
+{
+    const struct route *route = *(const struct route **)context_data(&r->ctx, &gateway);
+
+    if (route->options.does_not_forward) {
+        log_error(&r->ctx.log, LEVEL_ERROR, 0, "no script answered for the \"dnf\" route \"%s\"", route->pattern.ptr);
+        return 500;
+    }
+    return fetch_relay(route_pass_fetch(r, route));
+}
+
+static const struct route *match(const struct http_request *r, const struct route_table *table)
+{
+    const struct route_pass *pass = &http_route_pass_conf(r->ctx.scope)->pass;
+    struct str host = r->host, target = http_normal_target(r);
+
+    if (pass->matches_sni || pass->routes->settings.matches_sni)
+        host = pool_lower(r->ctx.pool, WEIR_HAVE_SSL ? tls_client_server_name(r->ctx.client) : STR_NULL);
+    return patterns_match(&table->patterns, host, str_cut(&target, '?'));
 }
 
 static int handle(struct http_request *r)
 {
-    const struct route_pass *pass = &http_route_pass_conf(r->ctx.scope)->pass;
-    const struct route_settings *settings = &pass->routes->settings;
-    struct str host = r->host, target = http_normal_target(r);
+    const struct route *route = match(r, routes_lease(http_route_pass_conf(r->ctx.scope)->pass.routes, r));
+    unsigned status = route_pass_admit(r, route);
 
-    if (matches_sni(pass))
-        host = pool_lower(r->ctx.pool, WEIR_HAVE_SSL ? tls_client_server_name(r->ctx.client) : STR_NULL);
-    const struct route *route = patterns_match(&routes_lease(pass->routes, r)->patterns, host, str_cut(&target, '?'));
-
-    if (route->options.needs_tls && !http_is_secure(r))
-        return redirect_to_tls(r, settings->https_port);
-    *(const struct route **)context_add_data(&r->ctx, &http_route_pass_module, sizeof(const struct route *)) = route;
+    if (status)
+        return (int)status;
+    *(const struct route **)context_add_data(&r->ctx, &gateway, sizeof(const struct route *)) = route;
     return WEIR_HAVE_HTTP_MRUBY && route->script ? script_serve(r, route->script, forward) : forward(r);
+}
+
+const struct route *route_pass_preview(const struct http_request *r)
+{
+    if (http_settings(r)->handler != handle)
+        return NULL;
+    return match(r, http_route_pass_conf(r->ctx.scope)->pass.routes->current);
+}
+
+const struct keepalive *route_pass_keepalive(const struct http_request *r)
+{
+    return &http_route_pass_conf(r->ctx.scope)->pass.routes->settings.keepalive;
 }
 
 static bool set_pass(struct conf *cf, void *field)
