@@ -1,22 +1,24 @@
 /* Finds sensitive handlers that are reachable from beyond loopback with no access rule. */
 #include "http/exposure.h"
 #include "event/listen.h"
+#include "http/head.h"
 
 struct sensitive {
     const struct scope *scope;
     const struct conf_node *node;
+    struct exposure what;
 };
 
 typedef ARRAY(struct sensitive) sensitive_array;
 
 extern unsigned http_exposure_slot;
 
-void http_warn_if_exposed(struct conf *cf)
+void http_warn_if_exposed(struct conf *cf, struct exposure what)
 {
     sensitive_array *all = cycle_shared(cf->cycle, http_exposure_slot, sizeof *all);
 
     if (cf->cycle->options->testing)
-        *ARRAY_PUSH(cf->pool, all) = (struct sensitive){cf->scope, cf->node};
+        *ARRAY_PUSH(cf->pool, all) = (struct sensitive){cf->scope, cf->node, what};
 }
 
 static bool denies_somebody(const struct scope *scope)
@@ -39,14 +41,45 @@ static struct str setting(const struct scope *scope, const char *name)
     return node && node->count ? node->args[0] : STR("off");
 }
 
-static bool is_guarded(const struct scope *scope)
+static bool exempts(const struct conf_node *limit_except, unsigned methods, struct pool *pool)
+{
+    for (unsigned i = 0; i < limit_except->count; i++) {
+        struct str name = limit_except->args[i];
+        char *upper = pool_raw(pool, name.len + 1);
+
+        for (size_t at = 0; at < name.len; at++)
+            upper[at] = char_upper(name.ptr[at]);
+        if (http_method_of(str_of(upper, name.len)) & methods)
+            return true;
+    }
+    return false;
+}
+
+static bool is_guarded(const struct scope *scope, unsigned methods, struct pool *pool)
 {
     for (const struct scope *inner = scope->first_child; inner; inner = inner->next_sibling)
-        if (inner->level == IN_LIMIT_EXCEPT && is_guarded(inner))
+        if (inner->level == IN_LIMIT_EXCEPT && !exempts(inner->node, methods, pool) && is_guarded(inner, methods, pool))
             return true;
     return denies_somebody(scope) || !str_is(setting(scope, "auth_basic"), "off") ||
            !str_is(setting(scope, "auth_request"), "off") || str_is(setting(scope, "ssl_verify_client"), "on") ||
            conf_inherited(scope, "internal");
+}
+
+/* The block, or a location inside it that inherits the directive, that no rule covers; or NULL. */
+static const struct scope *open_block(const struct sensitive *sensitive, const struct scope *scope, struct pool *pool)
+{
+    if (!is_guarded(scope, sensitive->what.methods, pool) && !conf_given(scope, "return"))
+        return scope;
+    for (const struct scope *inner = scope->first_child; inner && sensitive->what.in_every_location;
+         inner = inner->next_sibling) {
+        bool inherits = inner->level == IN_LOCATION && !conf_given(inner, sensitive->node->name.ptr) &&
+                        !str_starts(inner->node->args[0], STR("@"));
+        const struct scope *found = inherits ? open_block(sensitive, inner, pool) : NULL;
+
+        if (found)
+            return found;
+    }
+    return NULL;
 }
 
 static const struct binding *public_binding(const struct scope *scope)
@@ -69,10 +102,11 @@ static void finish(struct conf *cf)
         return;
     ARRAY_FOR(each, all) {
         const struct binding *binding = public_binding(each->scope);
+        const struct scope *open = binding ? open_block(each, each->scope, cf->pool) : NULL;
 
-        if (!binding || is_guarded(each->scope))
+        if (!open)
             continue;
-        conf_point_at(cf, each->node);
+        conf_point_at(cf, open == each->scope ? each->node : open->node);
         conf_warn(cf,
                   "\"%s\" is reachable from beyond loopback, on %s, with no access rule; "
                   "add \"allow\" and \"deny\", or \"auth_basic\"",

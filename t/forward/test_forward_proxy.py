@@ -158,3 +158,17 @@ def test_the_check_warns_of_an_open_proxy(weir, directive):
         return "reachable from beyond loopback" in result.output
     assert warns("*:@port", "") and warns("*:@port", "allow 10.0.0.0/8;") and warns("*:@port", "allow all; deny all;")
     assert not any([warns("@port", ""), warns("*:@port", "allow 10.0.0.0/8; deny all;"), warns("*:@port", AUTH)])
+
+
+@pytest.mark.any_engine
+@pytest.mark.modules("http_routes_api")
+@pytest.mark.parametrize("inside, warns", [
+    ("forward_proxy; deny all; location /open { allow all; }", True),
+    ("forward_proxy; deny all; location /open { allow all; forward_proxy off; }", False),
+    ("forward_proxy; deny all; location /open { allow all; return 204; }", False),
+    ("location / { forward_proxy; limit_except GET { deny all; } }", True),
+    ("location / { routes_api r; limit_except GET { deny all; } }", False),
+    ("location / { routes_api r; limit_except GET post { deny all; } }", True)])
+def test_the_check_sees_a_gap_in_the_rules(weir, inside, warns):
+    result = weir.check(f"routes r {{ backend 127.0.0.1,@port2; }} server {{ listen *:@port; {inside} }}")
+    assert result.ok and ("reachable from beyond loopback" in result.output) == warns

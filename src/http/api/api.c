@@ -64,7 +64,7 @@ static bool set_api(struct conf *cf, void *field)
     if (point->writes && str_is(branch, "status"))
         return conf_error(cf, "nothing under \"/status/\" can be written; \"write\" goes with \"/config/\"");
     if (point->writes)
-        http_warn_if_exposed(cf);
+        http_warn_if_exposed(cf, (struct exposure){WRITING_METHODS});
     http_set_handler(cf, handle, true);
     return true;
 }

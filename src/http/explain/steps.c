@@ -200,7 +200,8 @@ static int before_content(struct http_request *r)
     trail_of(r)->phase = PHASE_CONTENT;
     if (http_settings(r)->handler) {
         stop_at(r, http_settings(r)->handler_node);
-        unsigned status = pass_of_location(r->ctx.scope, &gateway, &pass) ? explain_backend(r, gateway, pass) : explain_route(r);
+        unsigned status =
+            pass_of_location(r->ctx.scope, &gateway, &pass) ? explain_backend(r, gateway, pass) : explain_route(r);
         return status ? (int)status : STEP_TAKEN;
     }
     const struct location *alias = http_alias_location(r);

@@ -76,7 +76,7 @@ static bool set_mode(struct conf *cf, void *field)
     if (mode->value == MODE_CHAIN)
         http_allow_connect(cf);
     if (mode->value != MODE_OFF)
-        http_warn_if_exposed(cf);
+        http_warn_if_exposed(cf, (struct exposure){~0U, .in_every_location = true});
     return true;
 }
 

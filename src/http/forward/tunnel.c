@@ -69,7 +69,7 @@ static bool set_pass(struct conf *cf, void *field)
 
     *tunnel = (struct tunnel){cf->scope, cf->count ? pass_compile(cf, &gateway, cf->args[0]) : NULL};
     http_allow_connect(cf);
-    http_warn_if_exposed(cf);
+    http_warn_if_exposed(cf, (struct exposure){METHOD_CONNECT});
     return !cf->count || tunnel->pass;
 }
 

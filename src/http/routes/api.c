@@ -157,7 +157,7 @@ static int handle(struct http_request *r)
 static bool set_api(struct conf *cf, void *field)
 {
     http_set_handler(cf, handle, false);
-    http_warn_if_exposed(cf);
+    http_warn_if_exposed(cf, (struct exposure){METHOD_POST | METHOD_PUT});
     return (*(struct routes **)field = routes_named(cf, cf->args[0])) != NULL;
 }
 
