@@ -13,6 +13,11 @@ def app(request="", response=""):
     return (f"class App\n def on_req(env)\n{request}\n end\n def on_resp(env)\n{response}\n end\nend\nApp.new\n")
 
 
+def ballast(spared):
+    """Top-level code that fills the interpreter, but for so many blocks of 10 KB."""
+    return f"$b = []\nbegin\nloop {{ $b << 'x' * 10_000 }}\nrescue NoMemoryError\n{spared}.times {{ $b.pop }}\nend\n"
+
+
 @pytest.fixture
 def scripted(weir, origin):
     """A proxy with one global script; its origin is `server.backend`."""
@@ -326,8 +331,8 @@ def test_more_waiting_hooks_than_fit_in_memory_fail_alone(scripted, origin):
     def held(request):
         release.wait()
         request.reply("late")
-    ballast = "$b = []\nbegin\nloop { $b << 'x' * 10_000 }\nrescue NoMemoryError\n25.times { $b.pop }\nend\n"
-    server = scripted(script=ballast + app("env.resp.return env.fetch('/held').body"), outside="mruby_memory_limit 1m;",
+    server = scripted(script=ballast(25) + app("env.resp.return env.fetch('/held').body"),
+                      outside="mruby_memory_limit 1m;",
                       inside=f"location /held {{ proxy_pass http://{origin(held)}; }}",
                       events="worker_connections 4096;")
     clients = []
@@ -340,3 +345,10 @@ def test_more_waiting_hooks_than_fit_in_memory_fail_alone(scripted, origin):
         release.set()
     assert {client.response().status for client in clients} == {200, 500}
     assert server.get("/").text == "late"
+
+
+@logic
+def test_a_script_that_holds_nearly_all_its_memory_still_runs(scripted):
+    server = scripted(script=ballast(4) + app("env.resp.return env.fetch('/a').body"),
+                      outside="mruby_memory_limit 1m;")
+    assert server.get("/").text == "ok"

@@ -31,6 +31,7 @@ static void drop_object(struct call *call, enum object kind)
 {
     if (mrb_nil_p(call->objects[kind]))
         return;
+    call->interpreter->busy_fibers -= kind == OBJECT_FIBER;
     if (kind < OBJECT_CTX)
         DATA_PTR(call->objects[kind]) = NULL;
     set_object(call, kind, mrb_nil_value());
@@ -128,6 +129,7 @@ static void take_fiber(struct interpreter *interpreter, struct call *call)
     if (mrb_nil_p(fiber))
         fiber = mrb_funcall(mrb, mrb_obj_value(interpreter->module), "__fiber", 0);
     set_object(call, OBJECT_FIBER, fiber);
+    interpreter->busy_fibers++;
     mrb_ary_set(mrb, interpreter->roots, IDLE_FIBER, mrb_nil_value());
 }
 

@@ -13,6 +13,7 @@
 #define MOST_FRAMES 20
 #define MOST_MESSAGE 512
 #define FIBER_RESERVE_SHARE 16
+#define FIBER_ROOM ((size_t)16 * 1024)
 
 /* A hook runs on a fiber, which goes on to serve other requests. It yields :done after each, yields nil
  * to wait for a fetch, and returns an exception. */
@@ -62,7 +63,10 @@ static void *allocate(mrb_state *mrb, void *memory, size_t size, void *data)
 
 static bool is_nearly_full(const struct interpreter *interpreter)
 {
-    return interpreter->used > interpreter->limit - interpreter->limit / FIBER_RESERVE_SHARE;
+    /* With no other hook waiting, one may run in the reserve, or a script could never again free what it holds. */
+    size_t room = interpreter->busy_fibers ? interpreter->limit / FIBER_RESERVE_SHARE : FIBER_ROOM;
+
+    return interpreter->used + room > interpreter->limit;
 }
 
 /* Fiber#initialize. mruby's own cannot bear a refusal part of the way through. And clients decide how many hooks

@@ -52,7 +52,7 @@ struct interpreter {
     struct call *running;
     /* An Array that keeps objects from the collector: an idle fiber, then OBJECT_KINDS places for each seat. */
     mrb_value roots;
-    unsigned seat_count;
+    unsigned seat_count, busy_fibers;
     ARRAY(unsigned) free_seats;
 };
 
