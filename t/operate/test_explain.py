@@ -160,7 +160,8 @@ def test_scripts_and_routes_are_named_but_not_run(weir):
 def test_it_names_the_route_and_what_its_backend_gets(weir, origin):
     backend = origin()
     server = weir(f"""routes r {{ backend 127.0.0.1,@port2; backend "127.0.0.1,{backend.port};localhost/a/;weight=2";
-                                  backend "127.0.0.1,@port2;/s;redirect-if-not-tls"; backend "127.0.0.1,@port2;/d;dnf"; }}
+                                  backend "127.0.0.1,@port2;/s;redirect-if-not-tls";
+                                  backend "127.0.0.1,@port2;/d;dnf"; }}
         server {{ listen @port; location / {{ route_pass r; }} }}""")
     output = explain(server, "http://localhost:@port/x/../a/b?c", "-H", "Host: localhost", "-H", "X-Token: t")
     assert f"route localhost/a/ is the best pattern\n server {backend} weight=2" in output
