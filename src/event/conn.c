@@ -297,8 +297,17 @@ void conn_drop_finishing(void)
         stop_finishing(finishing->conn);
 }
 
+_Thread_local void (*conn_spares_hook)(void);
+
+void conn_close_spares(void)
+{
+    pipes_close_spares();
+    if (conn_spares_hook)
+        conn_spares_hook();
+}
+
 void conns_thread_end(void)
 {
     conn_input_thread_end();
-    pipes_thread_end();
+    pipes_close_spares();
 }

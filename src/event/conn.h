@@ -141,6 +141,11 @@ static inline const char *conn_failure(const struct conn *conn)
     return conn->layer ? conn->layer->failure : NULL;
 }
 
+/* When descriptors have run out: closes what this loop keeps only for speed, its spare pipes and whatever
+ * `conn_spares_hook` does. */
+void conn_close_spares(void);
+extern _Thread_local void (*conn_spares_hook)(void);
+
 /* For layers. */
 
 /* Output queued so far goes out as it is; input not yet taken goes to the layer. Calls `start` if connected. */

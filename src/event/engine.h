@@ -93,4 +93,4 @@ void conn_on_connected(struct conn *conn);
 
 /* An empty pipe from the loop's stock, and its writing end; NULL if descriptors are short. */
 struct block *pipe_take(int *write_fd);
-void pipes_thread_end(void);
+void pipes_close_spares(void);

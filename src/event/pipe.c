@@ -64,7 +64,7 @@ struct block *pipe_take(int *write_fd)
     return &pipe->block;
 }
 
-void pipes_thread_end(void)
+void pipes_close_spares(void)
 {
     for (struct pipe *next; spare; spare = next) {
         next = spare->next;

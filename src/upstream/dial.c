@@ -85,7 +85,12 @@ int dial_socket(const struct dial *dial, int type, const struct log *log)
     int fd = socket(family, type | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
 
     if (fd < 0) {
-        log_error(log, LEVEL_CRIT, errno, "socket() failed");
+        int error = errno;
+
+        log_error(log, LEVEL_CRIT, error, "socket() failed");
+        if (error == EMFILE || error == ENFILE)
+            conn_close_spares();
+        errno = error;
         return -1;
     }
     if (type == SOCK_STREAM && family != AF_UNIX)

@@ -88,6 +88,17 @@ struct conn *idle_take(struct fingerprint key)
     return NULL;
 }
 
+static void close_all(void)
+{
+    while (groups.count) {
+        const struct shelf *shelf = NULL;
+
+        TABLE_FOR(entry, &groups)
+            shelf = entry->value;
+        conn_close(withdraw(LIST_FIRST_ITEM(&shelf->idle, struct idle, group_link)));
+    }
+}
+
 void idle_put(struct conn *conn, struct fingerprint key, uint64_t group, const struct keepalive *limits,
               uint64_t timeout)
 {
@@ -100,6 +111,7 @@ void idle_put(struct conn *conn, struct fingerprint key, uint64_t group, const s
     }
     struct idle *idle = free_list_take(&spare_idle);
 
+    conn_spares_hook = close_all;
     idle->conn = conn;
     idle->by_key = shelve(&keys, key, &idle->key_link);
     idle->by_group = shelve(&groups, (struct fingerprint){group}, &idle->group_link);
@@ -111,19 +123,13 @@ void idle_put(struct conn *conn, struct fingerprint key, uint64_t group, const s
         retire(LIST_LAST_ITEM(&idle->by_group->idle, struct idle, group_link)->conn);
 }
 
-static void close_all(void)
+static void end_loop(void)
 {
-    while (groups.count) {
-        const struct shelf *shelf = NULL;
-
-        TABLE_FOR(entry, &groups)
-            shelf = entry->value;
-        conn_close(withdraw(LIST_FIRST_ITEM(&shelf->idle, struct idle, group_link)));
-    }
+    close_all();
     table_clear(&keys);
     table_clear(&groups);
     free_list_clear(&spare_idle);
     free_list_clear(&spare_shelves);
 }
 
-const struct module upstream_idle_module = {.name = "upstream_idle", .loop_end = close_all};
+const struct module upstream_idle_module = {.name = "upstream_idle", .loop_end = end_loop};

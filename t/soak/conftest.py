@@ -44,6 +44,7 @@ class Site:
         self.version += 1
         return f"""client_max_body_size 0; access_log logs/access.log combined buffer=8k;
             proxy_cache_path cache keys_zone=store:1m max_size=8m; proxy_read_timeout 2s;
+            quic_idle_timeout 8s; send_timeout 8s; client_body_timeout 8s;
             upstream app {{ {" ".join(f"server {backend} fail_timeout=1s;" for backend in self.backends)} }}
             upstream multiplexed {{ server {self.relay}; }}
             upstream secure {{ server 127.0.0.1:{self.relay.port2}; }}
@@ -89,7 +90,7 @@ class Site:
         port = self.server.port2 if scheme == "https" else self.server.port
         options = {pycurl.URL: self.server.url(f"/{route}/{start}/{size}", port, scheme), pycurl.HTTP_VERSION: version,
                    pycurl.SSL_VERIFYPEER: 0, pycurl.SSL_VERIFYHOST: 0, pycurl.WRITEFUNCTION: take, pycurl.PROXY: "",
-                   pycurl.TIMEOUT: 60, pycurl.ACCEPT_ENCODING: "gzip",
+                   pycurl.TIMEOUT: 40, pycurl.ACCEPT_ENCODING: "gzip",
                    **({pycurl.POSTFIELDS: expected} if uploads else {})}
         for option, value in options.items():
             curl.setopt(option, value)
@@ -97,7 +98,7 @@ class Site:
             curl.perform()
             finished = True
         except pycurl.error as error:
-            assert error.args[0] != pycurl.E_OPERATION_TIMEDOUT, f"{protocol} to {route} hangs"
+            assert error.args[0] != pycurl.E_OPERATION_TIMEDOUT, f"{protocol} to {route} hangs: {error}"
             finished = False
         if curl.getinfo(pycurl.RESPONSE_CODE) != 200:
             return False

@@ -1,9 +1,12 @@
 """Mixed traffic with checked bodies, while things go wrong. `make soak` runs these for ten minutes each."""
+import contextlib
 import json
+import os
 import random
 import shutil
 import signal
 import subprocess
+from pathlib import Path
 
 import pycurl
 import pytest
@@ -21,12 +24,13 @@ def test_every_pairing_carries_bodies_exactly(site):
     curl.close()
 
 
-def open_files(process):
-    """Descriptors other than the loops' stock of pipes and idle connections to backends."""
-    backends = [connection for connection in process.connections("tcp")
-                if connection.status == "ESTABLISHED" and connection.laddr.port >= 32768]
-    pipes = subprocess.run(["find", f"/proc/{process.pid}/fd", "-lname", "pipe:*"], capture_output=True).stdout.split()
-    return process.num_fds() - len(backends) - len(pipes)
+def descriptors(server):
+    """What the worker has open for clients and requests. Spare pipes and idle backend connections come and go."""
+    worker, ports = server.worker, (server.port, server.port2, server.port3)
+    targets = (os.readlink(link) for link in Path(f"/proc/{worker.pid}/fd").iterdir())
+    return (sorted(target for target in targets if not target.startswith(("socket:", "pipe:"))),
+            sorted((found.laddr.port, found.status) for found in worker.connections("inet")
+                   if found.laddr.port in ports or found.status != "ESTABLISHED"))
 
 
 @pytest.mark.threads
@@ -41,15 +45,17 @@ def test_reloads_edits_and_dying_backends(site, seconds):
         victim.stop()
         victim.start()
 
-    site.assert_healthy()
-    worker = server.worker
-    files = open_files(worker)
+    worker, at_first = server.worker, descriptors(server)
+    unix_sockets = len(worker.connections("unix"))
     site.troubles = 0.03
     site.load(seconds / 5, disturb)
     warm = worker.memory_info().rss
     tally = site.load(seconds, disturb)
     site.assert_healthy()
-    wait_until(lambda: open_files(worker) <= files, "descriptors to return to where they began")
+    with contextlib.suppress(AssertionError, FileNotFoundError):
+        wait_until(lambda: descriptors(server) == at_first, "descriptors to return to where they began")
+    assert descriptors(server) == at_first
+    assert len(worker.connections("unix")) <= unix_sockets + 2  # each loop may open one for passing QUIC packets on
     print(dict(tally), f"RSS {warm / MB:.0f} MB warm, {worker.memory_info().rss / MB:.0f} MB after")
     assert server.worker == worker and sum(count for (_, whole), count in tally.items() if whole)
     assert sanitized() or worker.memory_info().rss < warm + 32 * MB

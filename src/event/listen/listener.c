@@ -104,6 +104,8 @@ static void rest_after_error(struct gate *gate, int error)
     gate->acceptor = NULL;
     bool passing = error == ECONNABORTED || error == EPROTO || error == EINTR || error == EAGAIN;
     bool exhausted = error == EMFILE || error == ENFILE;
+    if (exhausted)
+        conn_close_spares();
     if (exhausted && clients_free_descriptors())
         passing = true;
     if (!passing)

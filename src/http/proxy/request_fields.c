@@ -3,7 +3,8 @@
 
 #define FRAMING (FIELD_BIT(FIELD_CONTENT_LENGTH) | FIELD_BIT(FIELD_TRANSFER_ENCODING))
 #define NEVER_FROM_CLIENT                                                                                              \
-    (FIELDS_HOP_BY_HOP | FRAMING | FIELD_BIT(FIELD_HOST) | FIELD_BIT(FIELD_EXPECT) | FIELD_BIT(FIELD_HTTP2_SETTINGS))
+    (FIELDS_HOP_BY_HOP | FIELD_BIT(FIELD_CONTENT_LENGTH) | FIELD_BIT(FIELD_HOST) | FIELD_BIT(FIELD_EXPECT) |           \
+     FIELD_BIT(FIELD_HTTP2_SETTINGS))
 
 struct set_field {
     struct str name;
