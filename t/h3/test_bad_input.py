@@ -71,12 +71,16 @@ def test_the_stream_limit_is_kept(weir, site, h3):
     assert connection.closed() == 0x04
 
 
-def test_a_flood_of_resets_ends_the_connection(weir, site, origin, h3):
+@pytest.mark.parametrize("how", ["reset", "wrong length"])
+def test_a_flood_of_resets_ends_the_connection(weir, site, origin, h3, how):
     server = weir(site(f"http3_max_concurrent_streams 50; location / {{ proxy_pass http://{origin(hangs)}; }}"))
     connection = h3(server)
     with pytest.raises(ConnectionError):
         for _ in range(5000):
-            connection.cancel(connection.start(method="POST", end=False))
+            if how == "reset":
+                connection.cancel(connection.start(method="POST", end=False))
+            else:
+                connection.start(method="POST", headers={"content-length": "2"}, body=b"x")
     assert connection.error == EXCESSIVE_LOAD
     server.wait_log("http3 flood detected")
 

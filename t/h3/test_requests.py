@@ -34,6 +34,16 @@ def test_bodies_and_trailers_cross_the_proxy(weir, site, origin, h3):
     assert backend.requests[0].text == "ping"
 
 
+@pytest.mark.modules("http_cache")
+def test_the_cache_answers(weir, site, origin, h3):
+    backend = origin(replies("x" * 100_000, headers={"Cache-Control": "max-age=600"}))
+    connection = h3(weir("proxy_cache_path cache keys_zone=c:1m;" + site(f"""proxy_cache c;
+        add_header x $upstream_cache_status; location / {{ proxy_pass http://{backend}; }}""")))
+    assert len(connection.request().body) == 100_000
+    assert wait_until(lambda: (answer := connection.request()).headers["x"] == "HIT" and answer.text, "a hit") \
+        == "x" * 100_000
+
+
 def test_early_hints_come_before_the_response(weir, site, origin, h3):
     backend = origin(sends(b"HTTP/1.1 103 Early Hints\r\nLink: </a>\r\n\r\nHTTP/1.1 204 No Content\r\n\r\n"))
     answer = h3(weir(site(f"early_hints 1; location / {{ proxy_pass http://{backend}; }}"))).request()

@@ -2,8 +2,9 @@
 
 import pytest
 
-from harness import replies
+from harness import replies, run
 from harness.http3 import curl, gtlsclient
+from harness.quic import HANDSHAKE
 
 pytestmark = [pytest.mark.any_engine, pytest.mark.modules("http_v3", "http_rewrite")]
 
@@ -51,6 +52,14 @@ def test_a_handshake_can_be_rejected(weir, site, h3):
     server = weir(site("", certificate="ssl_reject_handshake on;") + site("server_name localhost; return 204;"))
     assert h3(server, sni="other", shake=False).closed() == 0x170
     assert h3(server).request().status == 204
+
+
+def test_a_staple_goes_with_the_certificate(weir, site, certs, scratch, h3):
+    staple = scratch.dir / "staple"
+    run(["openssl", "ocsp", "-index", scratch.write("index", ""), "-CA", certs.ca.cert, "-rsigner", certs.ca.cert,
+         "-rkey", certs.ca.key, "-issuer", certs.ca.cert, "-cert", certs().cert, "-noverify", "-respout", staple])
+    connection = h3(weir(site(f"ssl_stapling on; ssl_stapling_file {staple};")))
+    assert staple.read_bytes() in connection.crypto[HANDSHAKE].data
 
 
 def test_client_certificates_are_verified(weir, site, certs):
@@ -112,6 +121,7 @@ def test_early_data(weir, site, origin, mode, marked, post):
     ("ssl_protocols TLSv1.2;", '"ssl_protocols" must enable TLSv1.3'),
     ("ssl_conf_command SignatureAlgorithms ECDSA+SHA384;", "cannot be applied"),
     ("ssl_conf_command Ciphersuites TLS_AES_128_CCM_8_SHA256;", "must leave a TLSv1.3 cipher"),
+    ("ssl_ciphers HIGH:@SECLEVEL=4;", "@SECLEVEL"),
     ("ssl_ecdh_curve brainpoolP256r1;", "must name a group"),
 ])
 def test_a_restriction_that_quic_cannot_keep_is_refused(weir, site, inside, complaint):

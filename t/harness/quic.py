@@ -143,7 +143,7 @@ class Quic:
         limits = {0x04: 1 << 30, 0x05: window, 0x07: 1 << 20, 0x09: 8, 0x0e: 4}
         parameters = b"".join(numbers(key) + vector(1, numbers(value)) for key, value in limits.items())
         share = self.private.public_key().public_bytes(Encoding.Raw, PublicFormat.Raw)
-        extensions = {0: vector(2, b"\0" + vector(2, sni.encode())), 10: vector(2, b"\0\x1d"),
+        extensions = {0: vector(2, b"\0" + vector(2, sni.encode())), 5: b"\1" + bytes(4), 10: vector(2, b"\0\x1d"),
                       13: vector(2, b"\4\3\x08\4"), 16: vector(2, vector(1, alpn.encode())), 43: b"\2\3\4",
                       51: vector(2, b"\0\x1d" + vector(2, share)), 57: parameters + b"\x0f" + vector(1, self.own_id)}
         listed = b"".join(struct.pack("!H", kind) + vector(2, data) for kind, data in extensions.items())

@@ -3,6 +3,9 @@
 
 #include "event/quic/algorithms.h"
 
+/* Of OpenSSL's. This one asks for 128 bits, which all that QUIC offers has, but for one group. */
+enum { HIGHEST_SECURITY_LEVEL = 3 };
+
 /* The `ssl_conf_command` names whose effect is read back from OpenSSL, or that restrict nothing under TLS 1.3. */
 static const char followed_commands[] = "Ciphersuites,Groups,Curves,Options,Protocol,MinProtocol,MaxProtocol,"
                                         "CipherString,DHParameters,ECDHParameters";
@@ -119,6 +122,8 @@ const char *quic_policy_of(struct conf *cf, const struct scope *server)
     if (!allows_tls13(ctx))
         return refuse(cf, server, conf->common.protocols & PROTOCOL_TLS13 ? "ssl_conf_command" : "ssl_protocols",
                       "enable TLSv1.3");
+    if (SSL_CTX_get_security_level(ctx) > HIGHEST_SECURITY_LEVEL)
+        return refuse(cf, server, "ssl_ciphers", "not set @SECLEVEL above 3");
     if (!check_commands(cf, conf))
         return NULL;
     report_unused(cf, server);
@@ -131,5 +136,7 @@ const char *quic_policy_of(struct conf *cf, const struct scope *server)
     point_at(cf, server, "ssl_ecdh_curve");
     if (!add_groups(cf, &priorities, str_c(conf->loaded->groups)))
         return refuse(cf, server, "ssl_ecdh_curve", "name a group that QUIC has");
+    if (SSL_CTX_get_security_level(ctx) == HIGHEST_SECURITY_LEVEL)
+        text_add(&priorities, STR(":-GROUP-FFDHE2048"));
     return text_str(&priorities).ptr;
 }

@@ -53,7 +53,7 @@ struct quic_protocol {
     size_t (*on_data)(void *owner, struct quic_stream *stream, struct str data, bool last);
     /* The client has abandoned either direction, or a file of the output could not be read. */
     void (*on_abandoned)(void *owner, struct quic_stream *stream);
-    /* Some output has been sent. */
+    /* After the packets of a turn in which the stream was flushed, or some of its output was sent. */
     void (*on_sent)(void *owner, struct quic_stream *stream);
     /* For every stream, even one that it has not heard of. */
     void (*on_stream_end)(void *owner, struct quic_stream *stream);

@@ -29,6 +29,7 @@ static void commit(struct quic_conn *conn, struct packet *packet, size_t len, bo
     quic_endpoint_commit(conn->endpoint, &packet->remote, &packet->local, len, may_join);
 }
 
+/* In pieces that are still in the processor's cache when they are encrypted. */
 static bool load(struct quic_stream *stream)
 {
     if (stream->ready.len >= QUIC_MAX_PACKET || chain_load(&stream->ready, &stream->out, LOAD_SIZE))
@@ -73,7 +74,7 @@ static void note_sent(struct quic_stream *stream, size_t len, bool with_end)
 {
     keep_in_flight(stream, len);
     stream->has_sent_end = with_end;
-    if (!stream->is_sequential)
+    if (!stream->is_sequential && stream->ready.len < QUIC_MAX_PACKET) /* a turn is one piece */
         link_remove(&stream->queued);
     quic_stream_schedule(stream);
     quic_stream_add_news(stream);

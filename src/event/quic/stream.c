@@ -4,7 +4,8 @@
 
 static struct quic_stream *create_stream(struct quic_conn *conn, int64_t id)
 {
-    struct quic_stream *stream = memory_zeroed(conn->protocol->stream_size);
+    /* calloc() would pass over malloc()'s per-thread cache. */
+    struct quic_stream *stream = memset(memory_raw(conn->protocol->stream_size), 0, conn->protocol->stream_size);
     stream->conn = conn;
     stream->id = id;
     list_append(&conn->streams, &stream->link);
@@ -70,6 +71,7 @@ void quic_stream_flush(struct quic_stream *stream, bool last)
     if (stream->output_is_over)
         chain_clear(&stream->out);
     quic_stream_schedule(stream);
+    quic_stream_add_news(stream);
     quic_wake(stream->conn);
 }
 
@@ -252,10 +254,11 @@ static int on_reset(ngtcp2_conn *lib, int64_t id, uint64_t size, uint64_t code, 
 /* ngtcp2 itself replaces a stream that was never announced. */
 static int on_close(ngtcp2_conn *lib, uint32_t flags, int64_t id, uint64_t code, void *owner, void *stream_data)
 {
+    const struct quic_conn *conn = owner;
     if (!stream_data)
         return 0;
     destroy_stream(stream_data);
-    if (ngtcp2_is_bidi_stream(id))
+    if (ngtcp2_is_bidi_stream(id) && !conn->is_finishing)
         ngtcp2_conn_extend_max_streams_bidi(lib, 1);
     return 0;
 }

@@ -11,29 +11,19 @@ static void on_send_timeout(struct timer *timer)
         h3_request_time_out(stream);
 }
 
-static void watch_output(struct h3_stream *stream)
-{
-    stream->send_timer.fire = on_send_timeout;
-    if (quic_stream_backlog(&stream->quic))
-        timer_set(&stream->send_timer, http_settings(stream->r)->send_timeout);
-    else
-        timer_mute(&stream->send_timer);
-}
-
-static void flush(struct h3_stream *stream, bool last)
-{
-    quic_stream_flush(&stream->quic, last);
-    if (!timer_is_set(&stream->send_timer))
-        watch_output(stream);
-}
-
 void h3_response_sent(struct h3_stream *stream)
 {
     struct http_request *r = stream->r;
+    bool has_moved = r->ctx.bytes_sent != stream->quic.sent || stream->quic.has_sent_end;
     r->ctx.bytes_sent = stream->quic.sent;
     r->head_bytes_sent = MIN(stream->framing, stream->quic.sent);
-    watch_output(stream);
-    http_drained(r);
+    stream->send_timer.fire = on_send_timeout;
+    if (!quic_stream_backlog(&stream->quic))
+        timer_mute(&stream->send_timer);
+    else if (has_moved || !timer_is_set(&stream->send_timer))
+        timer_set(&stream->send_timer, http_settings(r)->send_timeout);
+    if (has_moved)
+        http_drained(r);
 }
 
 static void write_fields(struct h3_stream *stream, pseudo_fields fields)
@@ -49,15 +39,16 @@ static void write_fields(struct h3_stream *stream, pseudo_fields fields)
 
 static void send_interim(struct http_request *r, unsigned status, const struct fields *fields)
 {
-    write_fields(r->stream, pseudo_interim(r, status, fields));
-    flush(r->stream, false);
+    struct h3_stream *stream = r->stream;
+    write_fields(stream, pseudo_interim(r, status, fields));
+    quic_stream_flush(&stream->quic, false);
 }
 
 static void send_head(struct http_request *r)
 {
     struct h3_stream *stream = r->stream;
     write_fields(stream, pseudo_response(&stream->message, r));
-    flush(stream, false);
+    quic_stream_flush(&stream->quic, false);
 }
 
 static void send_body(struct http_request *r, struct chain *body, bool last)
@@ -74,7 +65,7 @@ static void send_body(struct http_request *r, struct chain *body, bool last)
     chain_move_all(&stream->quic.out, body);
     if (last && r->trailers.count && !r->header_only)
         write_fields(stream, pseudo_trailers(r->ctx.pool, &r->trailers));
-    flush(stream, last);
+    quic_stream_flush(&stream->quic, last);
 }
 
 static size_t backlog(const struct http_request *r)
