@@ -1,5 +1,6 @@
 /* The writing half of a connection: once per turn, through any layer, to the socket. */
 #include "event/engine.h"
+#include "event/message.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -60,10 +61,12 @@ static ssize_t write_front(const struct conn *conn, struct chain *queue, size_t 
         struct iovec vector[64];
         size_t len;
         struct msghdr message = {.msg_iov = vector, .msg_iovlen = chain_gather(queue, vector, COUNT_OF(vector), &len)};
-        int flags = MSG_NOSIGNAL | (len < queue->len ? MSG_MORE : 0);
+        int flags = MSG_NOSIGNAL | message_more_flag(queue, len);
 
         put = message.msg_iovlen == 1 ? send(conn->fd, span->ptr, len, flags) : sendmsg(conn->fd, &message, flags);
         *full = put >= 0 && (size_t)put < len;
+    } else if (span_is_message(span)) {
+        put = message_send(conn->fd, span);
     } else if (span->block->kind == BLOCK_PIPE) {
         put = splice(span->block->fd, NULL, conn->fd, NULL, MIN(span->len, most), SPLICE_F_NONBLOCK);
     } else {
@@ -88,6 +91,19 @@ static void account(struct conn *conn, ssize_t result, bool full)
     } else if (result < 0 && result != -EINTR) {
         conn_fail_later(conn, (int)-result);
     }
+}
+
+bool conn_write_wire_now(struct conn *conn)
+{
+    struct chain *wire = &conn->layer->wire;
+
+    for (size_t most; wire->len && can_write(conn) && (most = conn_allowance(conn, CONN_WRITE));) {
+        bool full = false;
+        ssize_t result = write_front(conn, wire, most, &full);
+
+        account(conn, result, full);
+    }
+    return !wire->len && can_write(conn);
 }
 
 static void report_progress(struct conn *conn)

@@ -81,6 +81,8 @@ void conn_fail_later(struct conn *conn, int error);
 /* From the engines. Results are byte counts or negative errno values. */
 void conn_on_readable(struct conn *conn);
 void conn_on_writable(struct conn *conn);
+/* Writes the layer's `wire` without calling the handler. True if all is with the kernel, and no send is in flight. */
+bool conn_write_wire_now(struct conn *conn);
 void conn_on_received(struct conn *conn, const char *data, ssize_t result);
 void conn_on_sent(struct conn *conn, ssize_t result);
 

@@ -3,6 +3,7 @@
  * since multishot receive knows neither back-pressure nor splice. */
 #include "config.h"
 #include "event/engine.h"
+#include "event/message.h"
 
 #if WEIR_HAVE_LIBURING
 
@@ -256,7 +257,7 @@ static void send_later(struct conn *conn, const struct chain *queue)
         size_t count = chain_gather(queue, message->vector, SPANS_PER_MESSAGE, &len);
 
         message->header = (struct msghdr){.msg_iov = message->vector, .msg_iovlen = count};
-        io_uring_prep_sendmsg(entry, conn->fd, &message->header, flags | (len < queue->len ? MSG_MORE : 0));
+        io_uring_prep_sendmsg(entry, conn->fd, &message->header, flags | message_more_flag(queue, len));
     }
     entry->user_data = tagged(conn, OP_SEND);
     conn->pending++;

@@ -35,7 +35,8 @@ def test_every_option_of_the_installed_nghttpx_is_known(translate):
 def test_a_configuration_with_most_options_loads(translate, accepted, certs):
     own, rsa, other = certs(), certs(key="rsa"), certs("other.test", names=["other.test", "*.other.test"])
     flags = ("verify-client verify-client-tolerate-expired no-ocsp tls-no-postpone-early-data errorlog-syslog "
-             "frontend-http2-optimize-window-size accesslog-write-early host-rewrite ignore-per-pattern-mruby-error")
+             "frontend-http2-optimize-window-size accesslog-write-early host-rewrite ignore-per-pattern-mruby-error "
+             "tls-ktls")
     lines = accepted(translate("".join(f"{flag}=yes\n" for flag in flags.split()) + f"""
         frontend=127.0.0.1,@port;proxyproto
         frontend=127.0.0.1,@port2;api
@@ -74,7 +75,8 @@ def test_a_configuration_with_most_options_loads(translate, accepted, certs):
         "worker_processes 3;", "proxy_read_timeout 90s;", "ssl_protocols TLSv1.3;", "connection_rate read=1m;",
         "worker_rate write=2m:1k;", "server_name other.test *.other.test;", "http2_table_size decoder=8k;",
         "proxy_http2_settings_timeout 10s;", "proxy_http2_cookie_crumbling on;", "http2_cipher_block_list on;",
-        "proxy_ssl_verify on;", "ssl_early_data on;",
+        "proxy_ssl_verify on;", "ssl_early_data on;", "ssl_conf_command Options KTLS;",
+        "proxy_ssl_conf_command Options KTLS;",
         'log_format nghttpx "$request_method ${request_target}x $ssl_server_name $upstream_last_server_name:'
         '$upstream_last_port $request_alpn $http_a_b $time_iso8601_ms 5${dollar}";'}
 

@@ -198,14 +198,6 @@ def test_key_logs_hold_the_peers_secrets(weir, certs, client):
 
 
 @pytest.mark.any_engine
-def test_ktls_is_accepted_with_a_warning_and_records_still_flow(weir, certs, client):
-    server = weir(f"server {{ listen @port ssl; {certs()} ssl_conf_command Options KTLS; sendfile on; root @dir; }}",
-                  files={"file": "x" * 50000})
-    assert "kernel TLS is not used" in server.check().output
-    assert server.get("/file", tls=client()).text == "x" * 50000
-
-
-@pytest.mark.any_engine
 def test_certificates_from_variables(weir, certs, client, s_client):
     a, b = certs("a.test"), certs("b.test")
     server = weir(f"""

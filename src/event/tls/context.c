@@ -159,13 +159,9 @@ bool tls_context_run_commands(struct conf *cf, SSL_CTX *ctx, const struct tls_co
     SSL_CONF_CTX *commands = open_commands(is_server ? SSL_CONF_FLAG_SERVER : SSL_CONF_FLAG_CLIENT);
     bool ok = true;
     SSL_CONF_CTX_set_ssl_ctx(commands, ctx);
-    ARRAY_FOR(command, &settings->commands) {
+    ARRAY_FOR(command, &settings->commands)
         if (!is_server || !tls_command_sets_groups(*command))
             ok = ok && run_command(cf, commands, *command);
-        if (SSL_CTX_get_options(ctx) & SSL_OP_ENABLE_KTLS)
-            conf_warn(cf, "kernel TLS is not used: weir encrypts records itself, with OpenSSL");
-        SSL_CTX_clear_options(ctx, SSL_OP_ENABLE_KTLS);
-    }
     if (ok && !SSL_CONF_CTX_finish(commands))
         ok = conf_error(cf, "SSL_CONF_finish() failed (%s)", tls_take_error().text);
     SSL_CONF_CTX_free(commands);

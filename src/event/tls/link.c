@@ -32,15 +32,18 @@ static int bio_read(BIO *bio, char *out, size_t size, size_t *count)
 static int bio_write(BIO *bio, const char *bytes, size_t len, size_t *count)
 {
     struct tls_link *link = BIO_get_data(bio);
-    chain_copy(&link->layer.wire, str_of(bytes, len));
+    if (!link->kernel.encrypts)
+        chain_copy(&link->layer.wire, str_of(bytes, len));
+    else if (!tls_kernel_write(link, str_of(bytes, len)))
+        return 0;
+
     *count = len;
     return 1;
 }
 
 static long bio_control(BIO *bio, int command, long number, void *pointer)
 {
-    (void)bio, (void)number, (void)pointer;
-    return command == BIO_CTRL_FLUSH;
+    return command == BIO_CTRL_FLUSH ? 1 : tls_kernel_control(BIO_get_data(bio), command, number, pointer);
 }
 
 static void make_bio_method(void)
@@ -235,6 +238,10 @@ void tls_link_encode(struct conn *conn)
     struct tls_link *link = link_of_conn(conn);
     if (link->established ? SSL_in_init(link->ssl) : !link->writes_early)
         return;
+    if (link->kernel.encrypts) {
+        tls_kernel_encode(link, MAX_UNSENT / 2);
+        return;
+    }
     while (conn->out.len && link->layer.wire.len < BYTES_PER_WRITE && encode_record(link, &conn->out))
         continue;
 }

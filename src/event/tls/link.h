@@ -3,6 +3,7 @@
 #pragma once
 
 #include "event/conn.h"
+#include "event/tls/kernel.h"
 #include "event/tls/library.h"
 #include "event/tls/settings.h"
 
@@ -17,6 +18,7 @@ struct tls_link {
     bool established;  /* the handshake is complete */
     bool writes_early; /* a server may answer early data before then */
     bool input_ended;
+    struct tls_kernel kernel;
     uint16_t record_size;
     struct tls_warmup warmup;
     size_t warm_bytes;

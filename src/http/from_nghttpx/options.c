@@ -107,7 +107,7 @@ const struct option nghttpx_options[] = {
     {"client-psk-secrets", OPTION_PATH},
     {"tls-no-postpone-early-data", OPTION_FLAG},
     {"tls-max-early-data", OPTION_SIZE, "16k"},
-    {"tls-ktls", OPTION_DROPPED, NULL, "weir encrypts records itself"},
+    {"tls-ktls", OPTION_FLAG},
 
     /* HTTP/2 */
     {"frontend-http2-max-concurrent-streams", OPTION_NUMBER, "100"},
