@@ -4,6 +4,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <netinet/tcp.h>
 #include <sys/sendfile.h>
 
 #define BATCH_BELOW ((size_t)64 * 1024)
@@ -71,6 +72,11 @@ static ssize_t write_front(const struct conn *conn, struct chain *queue, size_t 
         put = splice(span->block->fd, NULL, conn->fd, NULL, MIN(span->len, most), SPLICE_F_NONBLOCK);
     } else {
         put = sendfile(conn->fd, span->block->fd, &(off_t){span->offset}, MIN(MIN(span->len, most), BYTES_PER_TURN));
+    }
+    if (put < 0 && errno == EAGAIN && conn->layer && !span->ptr) {
+        /* Kernel TLS can fill the socket with part of a file and not send it, so that no room would ever come. */
+        setsockopt(conn->fd, IPPROTO_TCP, TCP_CORK, &(int){0}, sizeof(int));
+        return -EAGAIN;
     }
     return put > 0 ? put : put == 0 ? -ENODATA : -errno;
 }

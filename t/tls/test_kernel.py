@@ -28,7 +28,8 @@ def assert_offloaded_if_possible():
 @pytest.fixture
 def server(weir, certs):
     return weir(f"""
-        server {{ listen @port ssl; {certs()} ssl_conf_command Options KTLS; sendfile on; root @dir; }}""",
+        ssl_conf_command Options KTLS;
+        server {{ listen @port ssl; listen @port2 ssl sndbuf=8k; {certs()} sendfile on; root @dir; }}""",
                 files={"file": BODY})
 
 
@@ -42,6 +43,10 @@ def test_files_arrive_and_sessions_resume(server, client, version):
             assert connection.get("/file", {"Range": "bytes=5-9"}).body == BODY[5:10]
             assert connection.socket.session_reused == resumes
             session = connection.socket.session
+
+
+def test_a_file_passes_a_send_buffer_smaller_than_a_record(server, client):
+    assert server.get("/file", port=server.port2, tls=client()).body == BODY
 
 
 def test_a_cipher_that_the_kernel_lacks_stays_in_user_space(server, client):
