@@ -117,6 +117,18 @@ def test_early_data(weir, site, origin, mode, marked, post):
     assert f"[:status: {post}]" in visit(server, "-mPOST", "/")
 
 
+@pytest.mark.modules("access")
+def test_early_data_is_not_allowed_by_an_unproven_address(weir, site):
+    server = weir(site("""ssl_early_data on; root @dir; add_header x $ssl_early_data;
+        location /inside { allow 127.0.0.1; deny all; } location /outside { deny 192.0.2.1; allow all; }"""),
+                  files={"inside": "", "outside": ""})
+    token = f"--token-file={server.dir}/token"
+    assert "[:status: 200]" in visit(server, token, "/inside")
+    assert "[:status: 425]" in visit(server, "/inside")
+    for trace in visit(server, "/outside"), visit(server, token, "/inside"):
+        assert "[:status: 200]" in trace and "[x: 1]" in trace
+
+
 @pytest.mark.parametrize("inside, complaint", [
     ("ssl_protocols TLSv1.2;", '"ssl_protocols" must enable TLSv1.3'),
     ("ssl_conf_command SignatureAlgorithms ECDSA+SHA384;", "cannot be applied"),
