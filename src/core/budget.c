@@ -3,7 +3,7 @@
 
 #include "os/clock.h"
 
-enum { LEAST_RESETS = 200, RESETS_PER_SECOND = 33 };
+enum { LEAST_RESETS = 200, RESETS_PER_SECOND = 33, CHORE_BURST = 1000, CHORES_PER_SECOND = 100 };
 
 struct budget budget_make(unsigned burst, unsigned per_second)
 {
@@ -13,6 +13,11 @@ struct budget budget_make(unsigned burst, unsigned per_second)
 struct budget budget_for_resets(unsigned concurrent_streams)
 {
     return budget_make(MAX(LEAST_RESETS, 2 * concurrent_streams), RESETS_PER_SECOND);
+}
+
+struct budget budget_for_chores(void)
+{
+    return budget_make(CHORE_BURST, CHORES_PER_SECOND);
 }
 
 bool budget_spend(struct budget *budget)

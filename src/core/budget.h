@@ -14,6 +14,9 @@ struct budget budget_make(unsigned burst, unsigned per_second);
 /* For the requests that an HTTP/2 or HTTP/3 client abandons. Each one that it lets finish earns budget_refund(). */
 struct budget budget_for_resets(unsigned concurrent_streams);
 
+/* For an HTTP/2 or HTTP/3 peer's frames that carry no message. Each that does earns budget_earn_chores(). */
+struct budget budget_for_chores(void);
+
 /* Returns false when nothing is left. */
 bool budget_spend(struct budget *budget);
 
@@ -27,4 +30,10 @@ static inline void budget_refund(struct budget *budget)
 static inline void budget_earn(struct budget *budget, uint64_t amount)
 {
     budget->left += amount;
+}
+
+/* A frame of a message pays for the frames that it may reasonably cause. */
+static inline void budget_earn_chores(struct budget *budget, uint64_t frame_size)
+{
+    budget_earn(budget, 4 + frame_size / 1024);
 }

@@ -26,7 +26,7 @@ struct client {
     unsigned refs;
     unsigned requests; /* how many have begun */
     int fd;            /* -1 once closed, and for datagrams */
-        bool is_datagram;
+    bool is_datagram;
     bool may_be_forged; /* a QUIC client that has yet to show that it is at `remote` */
 
     bool is_idle;     /* see client_set_idle() */

@@ -85,6 +85,15 @@ def test_a_flood_of_resets_ends_the_connection(weir, site, origin, h3, how):
     server.wait_log("http3 flood detected")
 
 
+@pytest.mark.parametrize("on_control, idle_frame", [(True, frame(0xf0700, b"\0u=1")), (True, frame(0x21, b"")),
+                                                    (False, frame(0x21, b"")), (False, frame(DATA, b""))])
+def test_a_flood_of_frames_that_say_nothing_ends_the_connection(weir, site, origin, h3, on_control, idle_frame):
+    connection = h3(weir(site(f"location / {{ proxy_pass http://{origin()}; }}")))
+    stream = connection.start(method="POST", end=False)
+    connection.write(CONTROL if on_control else stream, idle_frame * 5000)
+    assert connection.closed() == EXCESSIVE_LOAD
+
+
 def test_frames_out_of_place_end_the_connection(weir, site, h3):
     server = weir(site("return 204;"))
     settings = b"\0" + frame(SETTINGS, b"")

@@ -20,7 +20,7 @@ static int check_address(struct context *ctx)
     ARRAY_FOR(rule, &access_conf(ctx->scope)->rules) {
         if (!cidr_contains(&rule->network, ctx->remote))
             continue;
-                if (rule->allows) /* 425 has the client ask again after its handshake */
+        if (rule->allows) /* 425 has the client ask again after its handshake */
             return rule->network.family != AF_UNSPEC && ctx->client && ctx->client->may_be_forged ? 425 : STEP_ALLOW;
         /* HTTP logs it once "satisfy" has had its say. */
         if (ctx->realm == REALM_STREAM)

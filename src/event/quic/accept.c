@@ -164,9 +164,8 @@ bool quic_conn_accept(const struct quic_arrival *arrival, struct str packet)
     conn->seal = quic_seal_current(conf);
     conn->uses_gso = conf->gso;
     conn->is_unproven = arrival->proof != PROOF_BY_RETRY;
-        unproven += conn->is_unproven;
+    unproven += conn->is_unproven;
     conn->has_token = arrival->proof != PROOF_NONE;
-
     conn->handshake = quic_handshake_create(conn, arrival->binding);
 
     int result = NGTCP2_ERR_DROP_CONN;

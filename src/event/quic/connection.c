@@ -249,7 +249,7 @@ bool quic_conn_attach(struct quic_conn *conn)
         close_transport(conn, NGTCP2_CONNECTION_REFUSED);
         return false;
     }
-        conn->client->may_be_forged = !conn->has_token;
+    conn->client->may_be_forged = !conn->has_token;
     conn->client->notify = on_notice;
 
     conn->client->owner = conn;

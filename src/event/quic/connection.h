@@ -22,8 +22,8 @@ struct quic_conn {
     void *owner;                      /* NULL until on_open() */
     struct quic_handshake *handshake; /* NULL once it is over */
     bool is_unproven;                 /* it counts against quic_max_handshakes */
-        bool has_token; /* a valid one, from a Retry or from an earlier connection */
-    bool takes_input;                  /* or else streams hold it */
+    bool has_token;                   /* a valid one, from a Retry or from an earlier connection */
+    bool takes_input;                 /* or else streams hold it */
     bool uses_gso, is_finishing, has_timed_out;
     size_t early_bytes, early_limit;
     struct quic_seal seal;

@@ -298,9 +298,8 @@ int quic_handshake_receive(ngtcp2_conn *lib, ngtcp2_encryption_level level, uint
 int quic_handshake_completed(ngtcp2_conn *lib, void *owner)
 {
     const struct quic_conn *conn = owner;
-        conn->handshake->peer->secure.is_early = false;
+    conn->handshake->peer->secure.is_early = false;
     conn->client->may_be_forged = false;
-
     return 0;
 }
 

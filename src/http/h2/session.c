@@ -4,9 +4,6 @@
 #include "event/tls/tls.h"
 #include "http/h2/memory.h"
 
-/* Frames that carry no message, such as PING and SETTINGS. */
-enum { CHORE_BURST = 1000, CHORES_PER_SECOND = 100 };
-
 /* A peer that leaves this much unread is not listened to until it catches up. */
 #define UNREAD_LIMIT ((size_t)1024 * 1024)
 
@@ -120,7 +117,7 @@ void h2_session_start(struct h2_session *session, const struct h2_role *role, st
     session->output_limit = H2_OUTPUT_LIMIT;
     session->flush.run = run_flush;
     session->settings_timer.fire = on_settings_timeout;
-    session->chores = budget_make(CHORE_BURST, CHORES_PER_SECOND);
+    session->chores = budget_for_chores();
     session->frame_left = role->is_server ? NGHTTP2_CLIENT_MAGIC_LEN : 0;
     session->lib = create_library_session(session, start->tuning);
     send_settings(session, start);

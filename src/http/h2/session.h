@@ -143,9 +143,8 @@ static inline struct h2_stream *h2_stream_find(const struct h2_session *session,
     return id ? nghttp2_session_get_stream_user_data(session->lib, id) : NULL;
 }
 
-/* A frame that carries a message pays for the frames that it may reasonably cause. */
 static inline void h2_session_earn(struct h2_session *session, const nghttp2_frame *frame)
 {
     if (frame->hd.type <= NGHTTP2_HEADERS && frame->hd.length)
-        budget_earn(&session->chores, 4 + frame->hd.length / 1024);
+        budget_earn_chores(&session->chores, frame->hd.length);
 }

@@ -141,6 +141,7 @@ static bool begin_frame(struct h3_session *session, const struct h3_reader *read
     else if (h3_frame_is_known(type) && reader->left > LONGEST_CONTROL_FRAME)
         h3_fail(session, NGHTTP3_H3_EXCESSIVE_LOAD, "sent too large a control frame");
     session->has_settings = true;
+    h3_charge_chore(session);
     return !quic_is_closing(session->conn);
 }
 

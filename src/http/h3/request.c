@@ -123,6 +123,10 @@ static bool begin_frame(struct h3_stream *stream)
         h3_fail(stream->session, NGHTTP3_H3_EXCESSIVE_LOAD, "sent too large header");
     else if (type == H3_HEADERS && stream->stage == STAGE_BODY)
         stream->stage = STAGE_TRAILERS;
+    if (is_expected && stream->reader.left)
+        budget_earn_chores(&stream->session->chores, 0); /* the size is only the client's word so far */
+    else
+        h3_charge_chore(stream->session);
     return !quic_is_closing(stream->session->conn);
 }
 

@@ -23,6 +23,12 @@ void h3_charge_reset(struct h3_session *session)
         h3_fail(session, NGHTTP3_H3_EXCESSIVE_LOAD, "reset too many streams: http3 flood detected");
 }
 
+void h3_charge_chore(struct h3_session *session)
+{
+    if (!budget_spend(&session->chores))
+        h3_fail(session, NGHTTP3_H3_EXCESSIVE_LOAD, "sent too many control frames: http3 flood detected");
+}
+
 void h3_note_activity(struct h3_session *session)
 {
     client_set_idle(session->client, !session->streams && session->client->requests);
@@ -77,6 +83,7 @@ static void *on_open(struct quic_conn *conn, struct client *client)
     *session = (struct h3_session){.conn = conn,
                                    .client = client,
                                    .is_hq = str_is(tls_client_alpn(client), HQ),
+                                   .chores = budget_for_chores(),
                                    .idle_timer = {on_idle},
                                    .last_goaway = UINT64_MAX};
     if (!h3_refresh(session))

@@ -32,7 +32,7 @@ struct h3_session {
     struct client *client;
     bool is_hq;   /* HTTP/0.9, with no frames and no control streams */
     bool leaving; /* GOAWAY has been said */
-    struct budget resets;
+    struct budget resets, chores;
     unsigned streams;  /* two-way ones that have begun and not ended */
     unsigned requests; /* those of them that have a request */
     int64_t next_id;   /* above every request stream that has been taken */
@@ -99,6 +99,8 @@ void h3_leave(struct h3_session *session);
 /* After `requests` or `streams` has changed. */
 void h3_note_activity(struct h3_session *session);
 void h3_charge_reset(struct h3_session *session);
+/* For a frame that carries no part of a request. */
+void h3_charge_chore(struct h3_session *session);
 
 /* control.c */
 
