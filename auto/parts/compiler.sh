@@ -33,9 +33,16 @@ $(tail -n 5 "$builddir/configure.log")"
         -O*) fortify="-U_FORTIFY_SOURCE -D_FORTIFY_SOURCE=2" ;;
         esac
     done
+
+    # Link-time optimization. The objects hold plain code too, so that test programs link quickly without it.
+    lto="-flto=auto -ffat-lto-objects"
+    case $own_cflags in *-fsanitize=* | *-fno-lto*) lto= ;; esac
+    # shellcheck disable=SC2086
+    if [ -z "$fortify" ] || [ -z "$lto" ] || ! links "" -Werror $lto; then lto=; fi
+
     case $own_cflags in *-fsanitize=* | *_FORTIFY_SOURCE*) fortify= ;; esac
 
-    cflags="-std=gnu11 -D_GNU_SOURCE -O2 -g -pthread $hardening${fortify:+ $fortify}"
+    cflags="-std=gnu11 -D_GNU_SOURCE -O2 -g -pthread -fno-plt${lto:+ $lto} $hardening${fortify:+ $fortify}"
     if [ "$debug" = 1 ]; then cflags="$cflags -fno-omit-frame-pointer"; fi
     cflags="$cflags -Wall -Wextra -Wshadow -Wno-missing-field-initializers -Wno-unused-parameter"
     if [ "$werror" = yes ]; then cflags="$cflags -Werror"; fi

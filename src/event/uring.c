@@ -7,6 +7,7 @@
 
 #if WEIR_HAVE_LIBURING
 
+#include "core/context.h"
 #include "core/log.h"
 #include "os/memory.h"
 
@@ -20,10 +21,16 @@
 #define SUBMISSIONS 512
 #define COMPLETIONS 4096
 #define BUFFER_COUNT 256
-#define BUFFER_SIZE 4096
+#define BUFFER_SIZE 4032 /* not a power of two, or all would start in the same cache sets */
 #define FULL_BUFFERS_FOR_BULK 4
 #define MESSAGES 64
 #define SPANS_PER_MESSAGE 16
+#define GATHER_NS 100000
+#define MOST_GATHERED 16
+#define LEAST_GATHERED 4
+#define MISSES_BEFORE_REST 8
+#define GATHER_FROM 48 /* open requests and sessions */
+#define GATHER_REST_MS 50
 
 /* In the low bits of an operation's user data, below the address of its object. */
 enum operation { OP_CANCEL, OP_RECEIVE, OP_SEND, OP_READABLE, OP_WRITABLE, OP_WATCH, OP_ACCEPT, OP_MASK = 7 };
@@ -39,6 +46,9 @@ struct uring {
         struct iovec vector[SPANS_PER_MESSAGE];
     } messages[MESSAGES];
     unsigned message_count;
+    unsigned sends; /* not yet completed */
+    uint64_t gathers_after;
+    unsigned misses;
 };
 
 static _Thread_local struct uring *uring;
@@ -260,6 +270,7 @@ static void send_later(struct conn *conn, const struct chain *queue)
         io_uring_prep_sendmsg(entry, conn->fd, &message->header, flags | message_more_flag(queue, len));
     }
     entry->user_data = tagged(conn, OP_SEND);
+    uring->sends++;
     conn->pending++;
 }
 
@@ -289,6 +300,7 @@ static void complete_conn(struct conn *conn, enum operation operation, int resul
     if (operation == OP_RECEIVE) {
         complete_receive(conn, result, flags);
     } else if (operation == OP_SEND) {
+        uring->sends--;
         conn_on_sent(conn, result);
     } else if (operation == OP_READABLE) {
         conn->polling = false;
@@ -304,6 +316,24 @@ static void complete_conn(struct conn *conn, enum operation operation, int resul
         conn_wake(conn);
 }
 
+/* Waking for each event costs more than handling it. So a loop with much in progress waits a moment for several,
+ * and gives that up for a while when they do not come. */
+static bool gather_events(void)
+{
+    struct __kernel_timespec timeout = {0, GATHER_NS};
+    struct io_uring_cqe *completion;
+
+    if (context_count() < GATHER_FROM || clock_now() < uring->gathers_after)
+        return false;
+    io_uring_submit_and_wait_timeout(&uring->ring, &completion, uring->sends + MOST_GATHERED, &timeout, NULL);
+    uring->misses = io_uring_cq_ready(&uring->ring) >= uring->sends + LEAST_GATHERED ? 0 : uring->misses + 1;
+    if (uring->misses >= MISSES_BEFORE_REST) {
+        uring->misses = 0;
+        uring->gathers_after = clock_now() + GATHER_REST_MS;
+    }
+    return true;
+}
+
 static void wait_for_events(int ms)
 {
     struct __kernel_timespec timeout = {ms / 1000, ms % 1000 * 1000000LL};
@@ -311,7 +341,7 @@ static void wait_for_events(int ms)
 
     if (ms == 0)
         io_uring_submit_and_get_events(&uring->ring);
-    else
+    else if (!gather_events())
         io_uring_submit_and_wait_timeout(&uring->ring, &completion, 1, ms < 0 ? NULL : &timeout, NULL);
     submit();
     clock_update();

@@ -46,6 +46,7 @@ void *free_list_take(struct free_list *list)
     if (!piece)
         return memory_raw(list->size);
     list->first = piece->next;
+    __builtin_prefetch(list->first, 1);
     list->count--;
     return piece;
 }

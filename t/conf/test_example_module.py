@@ -13,7 +13,7 @@ def build_with_example(directory):
     built = WEIR.parent
     if not (built / "reconfigure").exists():
         pytest.skip("the binary is not in its build directory")
-    options = shlex.join([f"--builddir={directory}", "--add-module=t/example_module"])
+    options = shlex.join([f"--builddir={directory}", "--add-module=t/example_module", "--with-ld-opt=-fno-lto"])
     run(["sh", "-c", f"{(built / 'reconfigure').read_text().rstrip()} {options}"], cwd=ROOT, timeout=240)
     (directory / "src").symlink_to(built / "src")
     make = ["make", "--no-print-directory", "-f", directory / "Makefile"]
