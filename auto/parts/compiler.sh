@@ -48,4 +48,6 @@ $(tail -n 5 "$builddir/configure.log")"
     if [ "$werror" = yes ]; then cflags="$cflags -Werror"; fi
     cflags="$cflags $own_cflags"
     ldflags="-pie -Wl,-z,relro,-z,now,-z,noexecstack -Wl,--as-needed $ldflags"
+    compact=-Wl,-z,pack-relative-relocs
+    if links "" -Wl,--fatal-warnings $compact; then ldflags="$compact $ldflags"; fi
 }

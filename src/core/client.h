@@ -26,13 +26,13 @@ struct client {
     unsigned refs;
     unsigned requests; /* how many have begun */
     int fd;            /* -1 once closed, and for datagrams */
-    bool is_datagram;
-    bool may_be_forged; /* a QUIC client that has yet to show that it is at `remote` */
+    bool is_datagram : 1;
+    bool may_be_forged : 1; /* a QUIC client that has yet to show that it is at `remote` */
 
-    bool is_idle;     /* see client_set_idle() */
-    bool is_draining; /* it has had CLIENT_DRAIN */
-    bool is_debugged; /* debug_connection names it */
-    bool owns_local;
+    bool is_idle : 1;     /* see client_set_idle() */
+    bool is_draining : 1; /* it has had CLIENT_DRAIN */
+    bool is_debugged : 1; /* debug_connection names it */
+    bool owns_local : 1;
     uint64_t number;
     uint64_t started;
     struct addr remote;

@@ -52,8 +52,10 @@ struct conn_meter {
     void (*release)(struct conn *conn);
 };
 
+/* An idle client costs little more than this, so it is packed. */
 struct conn {
     int fd;
+    unsigned uses; /* for the owner: how many requests it has carried */
     const struct conn_handler *handler;
     void *owner;
     struct chain out;      /* call conn_flush() after adding to it */
@@ -64,14 +66,16 @@ struct conn {
     struct conn_meter *meter; /* or NULL */
     uint64_t sent, received;  /* on the socket */
     uint64_t born;            /* when it was opened */
-    unsigned uses;            /* for the owner: how many requests it has carried */
-    bool closed, failed, paused, connecting;
-    bool input_ended; /* the peer has finished sending, though the handler may not have all of it yet */
+
+    bool closed : 1, failed : 1, paused : 1, connecting : 1;
+    bool input_ended : 1; /* the peer has finished sending, though the handler may not have all of it yet */
 
     /* The rest is for src/event/ alone. */
-    bool end_reported, offering, reoffer, readable, blocked, wants_shutdown, shut_down, resets;
-    bool receiving, receive_cancelled, polling, awaits_room, sending, bulk, spliced, hung_up;
-    bool stash_is_wire, layer_finished;
+    bool end_reported : 1, offering : 1, reoffer : 1, readable : 1, blocked : 1, wants_shutdown : 1, shut_down : 1,
+        resets : 1;
+    bool receiving : 1, receive_cancelled : 1, polling : 1, awaits_room : 1, sending : 1, bulk : 1, spliced : 1,
+        hung_up : 1;
+    bool stash_is_wire : 1, layer_finished : 1;
     uint8_t short_reads, full_reads, input_error;
     uint16_t pending;
     int late_error; /* negated while it waits its turn */

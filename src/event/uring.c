@@ -21,6 +21,7 @@
 #define SUBMISSIONS 512
 #define COMPLETIONS 4096
 #define BUFFER_COUNT 256
+#define BUFFER_BATCH 16  /* they come into use as load demands, so that a quiet loop touches few */
 #define BUFFER_SIZE 4032 /* not a power of two, or all would start in the same cache sets */
 #define FULL_BUFFERS_FOR_BULK 4
 #define MESSAGES 64
@@ -46,6 +47,7 @@ struct uring {
         struct iovec vector[SPANS_PER_MESSAGE];
     } messages[MESSAGES];
     unsigned message_count;
+    unsigned short buffers_in_use;
     unsigned sends; /* not yet completed */
     uint64_t gathers_after;
     unsigned misses;
@@ -59,6 +61,15 @@ static void give_buffer(unsigned short id)
 
     io_uring_buf_ring_add(ring, uring->buffers[id], BUFFER_SIZE, id, BUFFER_COUNT - 1, 0);
     io_uring_buf_ring_advance(ring, 1);
+}
+
+static bool give_more_buffers(void)
+{
+    if (uring->buffers_in_use == BUFFER_COUNT)
+        return false;
+    for (int i = 0; i < BUFFER_BATCH; i++)
+        give_buffer(uring->buffers_in_use++);
+    return true;
 }
 
 /* A kernel that knows these flags, Linux 6.1, has everything else that is used here. */
@@ -85,9 +96,7 @@ static bool open_engine(void)
         return false;
     }
     io_uring_register_ring_fd(&uring->ring);
-    for (unsigned short id = 0; id < BUFFER_COUNT; id++)
-        give_buffer(id);
-    return true;
+    return give_more_buffers();
 }
 
 static void close_engine(void)
@@ -289,7 +298,7 @@ static void complete_receive(struct conn *conn, int result, unsigned flags)
     if (flags & IORING_CQE_F_BUFFER)
         give_buffer((unsigned short)(flags >> IORING_CQE_BUFFER_SHIFT));
     if (result == -ENOBUFS)
-        conn->bulk = true;
+        conn->bulk |= !give_more_buffers();
     else if (result != -ECANCELED)
         conn_on_received(conn, NULL, result);
 }

@@ -18,13 +18,20 @@ struct h1_connection {
     struct conn *conn; /* NULL once closed */
     struct client *client;
     struct http_request *request;
-    enum h1_input input;
     struct h1_body body;
-    uint32_t buffer_room, large_buffers; /* the head so far, as large_client_header_buffers counts it */
-    uint32_t idle_timeout, min_timeout, drain_grace, lingering_timeout;
-    uint64_t idle_since, lingers_until;
-    bool chunked, pipelined, wants_body, is_broken;
-    struct defer release;
+    enum h1_input input : 8;
+    bool chunked : 1, pipelined : 1, wants_body : 1, is_broken : 1;
+    uint32_t large_buffers : 20, buffer_room; /* the head so far, as large_client_header_buffers counts it */
+    union {
+        struct {
+            uint32_t idle_timeout, min_timeout, drain_grace, lingering_timeout;
+            union {
+                uint64_t idle_since;
+                uint64_t lingers_until; /* in INPUT_LEFTOVER */
+            };
+        };
+        struct defer release; /* once closed */
+    };
 };
 
 extern const struct http_transport h1_transport;

@@ -9,6 +9,7 @@
 #define BODY_QUEUE_LIMIT ((size_t)64 * 1024)
 /* When a connection must go, a request that its client is just sending still gets an answer. */
 #define IDLE_GRACE 500
+#define MOST_LARGE_BUFFERS 1000000
 
 static void free_connection(struct defer *defer)
 {
@@ -19,6 +20,7 @@ void h1_forget(struct h1_connection *h1)
 {
     h1->conn = NULL;
     h1->request = NULL;
+    h1->release = (struct defer){free_connection};
     loop_defer(&h1->release);
 }
 
@@ -251,7 +253,7 @@ static unsigned fit_line(struct h1_connection *h1, size_t len, bool is_complete)
     const struct conf_buffers *large = &http_settings(r)->large_client_header_buffers;
 
     if (len > h1->buffer_room) {
-        if (len > large->size || h1->large_buffers >= large->count)
+        if (len > large->size || h1->large_buffers >= MIN(large->count, MOST_LARGE_BUFFERS))
             return h1->input == INPUT_LINE
                        ? http_refuse(r, 414, "client sent too long URI (large_client_header_buffers)")
                        : http_refuse(r, STATUS_HEADER_TOO_LARGE, "client sent too %s (large_client_header_buffers)",
@@ -418,12 +420,8 @@ void h1_serve(struct conn *conn, struct client *client)
     struct h1_connection *h1 = memory_raw(sizeof *h1);
 
     /* The timer that the connection came with runs on until the first request. */
-    *h1 = (struct h1_connection){conn,
-                                 client,
-                                 .idle_since = clock_now(),
-                                 .idle_timeout = HTTP_FIRST_REQUEST_GRACE,
-                                 .drain_grace = HTTP_FIRST_REQUEST_GRACE,
-                                 .release.run = free_connection};
+    *h1 = (struct h1_connection){conn, client, .idle_since = clock_now(), .idle_timeout = HTTP_FIRST_REQUEST_GRACE,
+                                 .drain_grace = HTTP_FIRST_REQUEST_GRACE};
     client->notify = on_notice;
     client->owner = h1;
     conn_set_handler(conn, &handler, h1);
