@@ -19,7 +19,9 @@ def page(size: int) -> bytes:
 def race_gzip(bench: Bench, size: int) -> None:
     servers = bench.both("open_file_cache max=10; gzip on; server { listen @port; root @dir; }",
                          files={"page.html": page(size)})
-    bench.race(servers, H2load("/page.html", connections=16, flags=ACCEPTS_GZIP, size=size // 10))
+    # In batches, or a round would end on half-compressed pages that count for nothing.
+    batch = 64 * 1024 * 1024 // size
+    bench.race(servers, H2load("/page.html", connections=16, flags=ACCEPTS_GZIP, size=size // 10, batch=batch))
 
 
 def bench_gzip(bench: Bench) -> None:

@@ -105,7 +105,7 @@ struct fetch *route_pass_fetch(struct http_request *r, const struct route *route
 
 static int forward(struct http_request *r)
 {
-    const struct route *route = *(const struct route **)context_data(&r->ctx, &gateway);
+    const struct route *route = route_of(r);
 
     if (route->options.does_not_forward) {
         log_error(&r->ctx.log, LEVEL_ERROR, 0, "no script answered for the \"dnf\" route \"%s\"", route->pattern.ptr);
@@ -119,7 +119,7 @@ static const struct route *match(const struct http_request *r, const struct rout
     const struct route_pass *pass = &http_route_pass_conf(r->ctx.scope)->pass;
     struct str host = r->host, target = http_normal_target(r);
 
-    if (pass->matches_sni || pass->routes->settings.matches_sni)
+    if (matches_sni(pass))
         host = pool_lower(r->ctx.pool, WEIR_HAVE_SSL ? tls_client_server_name(r->ctx.client) : STR_NULL);
     return patterns_match(&table->patterns, host, str_cut(&target, '?'));
 }
@@ -131,7 +131,7 @@ static int handle(struct http_request *r)
 
     if (status)
         return (int)status;
-    *(const struct route **)context_add_data(&r->ctx, &gateway, sizeof(const struct route *)) = route;
+    *(const struct route **)context_add_data(&r->ctx, &http_route_pass_module, sizeof(const struct route *)) = route;
     return WEIR_HAVE_HTTP_MRUBY && route->script ? script_serve(r, route->script, forward) : forward(r);
 }
 
