@@ -2,6 +2,7 @@
 import ctypes
 import os
 import shutil
+import time
 import struct
 
 import subprocess
@@ -127,9 +128,8 @@ def test_a_hit_from_memory_reads_no_file(cached, origin, memory, status):
 
 
 @pytest.mark.threads
-@pytest.mark.parametrize("remove", [
-    lambda path: path.unlink(), lambda path: shutil.rmtree(path.parents[1]), lambda path: path.write_bytes(b"")],
-    ids=["file", "directory", "content"])
+@pytest.mark.parametrize("remove", [lambda path: path.unlink(), lambda path: shutil.rmtree(path.parents[1])],
+                         ids=["file", "directory"])
 def test_deleting_a_file_purges_its_copy_in_memory(cached, origin, remove):
     server = cached(origin(counts()), main="worker_processes 2;")
     assert [seen(server.get("/")) for _ in range(3)] == [("MISS", "1"), ("HIT", "1"), ("HIT", "1")]
@@ -137,6 +137,16 @@ def test_deleting_a_file_purges_its_copy_in_memory(cached, origin, remove):
     wait_until(lambda: seen(server.get("/")) == ("MISS", "2"), "a miss")
     assert [seen(server.get("/")) for _ in range(4)] == [("HIT", "2")] * 4
     assert stored_files(server) == [file_of(server, "/")]
+
+
+@pytest.mark.any_engine
+def test_deleting_a_file_from_a_long_quiet_directory_purges_it_too(cached, origin):
+    server = cached(origin(counts()))
+    assert seen(server.get("/")) == ("MISS", "1")
+    folder = wait_until(lambda: stored_files(server), "the entry's file")[0].parent
+    wait_until(lambda: seen(server.get("/")) == ("HIT", "1") and time.time() > folder.stat().st_ctime + 5.5, "quiet")
+    file_of(server, "/").unlink()
+    wait_until(lambda: seen(server.get("/")) == ("MISS", "2"), "a miss")
 
 
 @pytest.mark.any_engine

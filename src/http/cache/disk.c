@@ -2,6 +2,7 @@
 #include "http/cache/disk.h"
 #include "core/escape.h"
 #include "core/log.h"
+#include "http/cache/folders.h"
 #include "http/cache/index.h"
 #include "http/cache/purges.h"
 #include "os/draft.h"
@@ -60,7 +61,7 @@ bool disk_confirm(struct cache_zone *zone, const struct cache_digest *digest, ui
     if (entry_is_trusted(entry))
         return true;
     disk_path(zone, digest, path);
-    bool is_there = is_unchanged(path, seal);
+    bool is_there = folder_is_quiet(zone, digest, path, entry->file_seen) || is_unchanged(path, seal);
 
     if (is_there)
         entry->file_seen = clock_now();

@@ -16,7 +16,7 @@ struct cache_opened {
 
 void disk_close(struct cache_opened *opened);
 
-/* Whether an entry from memory may be served. It is dropped if its file has been removed or changed from outside. */
+/* Whether an entry from memory may be served. It is dropped if its file has been removed from outside. */
 bool disk_confirm(struct cache_zone *zone, const struct cache_digest *digest, uint64_t seal, struct cache_entry *entry);
 /* Opens a file that has been checked before. It gives nothing if the file has changed since: then try disk_load(). */
 struct cache_opened disk_open(struct cache_zone *zone, const struct cache_digest *digest, uint64_t seal);

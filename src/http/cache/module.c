@@ -1,4 +1,5 @@
 /* The cache module: its directives, variables and hooks. */
+#include "http/cache/folders.h"
 #include "http/cache/keeper.h"
 #include "http/cache/query.h"
 #include "http/cache/recent.h"
@@ -239,6 +240,12 @@ static const struct variable variables[] = {
     {0},
 };
 
+static void loop_end(void)
+{
+    recent_end();
+    folders_loop_end();
+}
+
 const struct module http_cache_module = {
     .name = "http_cache",
     .directives = directives,
@@ -250,6 +257,6 @@ const struct module http_cache_module = {
     .start = start,
     .loop_start = loop_start,
     .loop_stop = loop_stop,
-    .loop_end = recent_end,
+    .loop_end = loop_end,
     .http = &(const struct http_hooks){.filter = cache_standard_filter},
 };
