@@ -57,7 +57,9 @@ def compare(weir, daemon, origin, translate, scratch):
                               [request.headers.get_all(field) for field in REQUEST_FIELDS]))
                 moved = {"Location": f"http://{request.headers['Host']}/new?x", "Via": "1.1 far", "Server": "far",
                          "X-Accel-Redirect": "/elsewhere"}
-                request.reply(name, *((302, moved) if request.path.endswith("/moved") else ()))
+                status, fields = (302, moved) if request.path.endswith("/moved") else (200, {})
+                # Or nghttpx may reuse a connection that is just closing, and answer 502.
+                request.reply(name, status, {**fields, "Connection": "close"})
                 if request.method == "CONNECT":
                     request.close()
             return f"127.0.0.1,{origin(handler).port}"
