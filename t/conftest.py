@@ -79,9 +79,15 @@ def engine(request):
     return request.param
 
 
+def capped(megabytes=128, cpu_seconds=10):
+    """A command prefix under which a process dies if it takes more memory or processor time than this."""
+    return () if binary.sanitized() else ("prlimit", f"--data={megabytes << 20}", f"--cpu={cpu_seconds}")
+
+
 @pytest.fixture
-def weir(engine):
-    with contextlib.closing(Servers(engine)) as servers:
+def weir(engine, request):
+    limit = request.node.get_closest_marker("limit")
+    with contextlib.closing(Servers(engine, capped(**limit.kwargs) if limit else ())) as servers:
         yield servers
 
 

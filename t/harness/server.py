@@ -30,8 +30,9 @@ def alive(process):
 
 
 class Server(Workspace):
-    def __init__(self, engine, http=None, files=None, env=None, args=(), binary=WEIR, **parts):
+    def __init__(self, engine, http=None, files=None, env=None, args=(), binary=WEIR, wrapper=(), **parts):
         super().__init__()
+        self.wrapper = wrapper
         self.engine, self.binary, self.args = engine, binary, list(args)
         self.env = {**SANITIZER_OPTIONS, **(env or {})}
         self.process = None
@@ -67,7 +68,7 @@ class Server(Workspace):
             text = self.read("weir.conf")
             words += ["-g", " ".join(f"{name} {value};" for name, value in (("daemon", "off"), ("pid", PID_FILE))
                                      if not re.search(rf"(^|[\s;\ufeff]){name}\s", text))]
-        return [self.expand(str(word)) for word in (*words, *arguments)]
+        return [self.expand(str(word)) for word in (*self.wrapper, *words, *arguments)]
 
     def run(self, *arguments):
         """Runs the binary with this server's prefix and configuration."""
@@ -250,15 +251,15 @@ class Server(Workspace):
 class Servers:
     """The `weir` fixture."""
 
-    def __init__(self, engine):
-        self.engine = engine
+    def __init__(self, engine, wrapper=()):
+        self.engine, self.wrapper = engine, wrapper
         self.servers = []
 
     def __call__(self, http=None, **options):
         return self.prepare(http, **options).start()
 
     def prepare(self, http=None, **options):
-        self.servers.append(server := Server(self.engine, http, **options))
+        self.servers.append(server := Server(self.engine, http, **{"wrapper": self.wrapper, **options}))
         return server
 
     def check(self, http=None, **options):
