@@ -19,7 +19,6 @@ struct bundle_entry {
 
 struct bundle {
     struct pool *pool;
-    const struct bundle *previous;
     bool is_replaying;
     struct table by_key;
     ARRAY(struct bundle_entry *) entries;
@@ -38,12 +37,11 @@ union descriptor_space {
 
 static const struct bundle_item missing_item = {STR_INIT(""), -1, ENOENT};
 
-struct bundle *bundle_create(const struct bundle *previous)
+struct bundle *bundle_create(void)
 {
     struct pool *pool = pool_create();
     struct bundle *bundle = POOL_NEW(pool, struct bundle);
     bundle->pool = bundle->by_key.pool = pool;
-    bundle->previous = previous;
     return bundle;
 }
 
@@ -56,11 +54,6 @@ void bundle_destroy(struct bundle *bundle)
             close((*entry)->item.fd);
     }
     pool_destroy(bundle->pool);
-}
-
-bool bundle_is_replaying(const struct bundle *bundle)
-{
-    return bundle->is_replaying;
 }
 
 static struct bundle_entry *add_entry(struct bundle *bundle)
@@ -88,12 +81,6 @@ const struct bundle_item *bundle_get(struct bundle *bundle, struct str key, bund
     return &entry->item;
 }
 
-const struct bundle_item *bundle_previous(const struct bundle *bundle, struct str key)
-{
-    const struct bundle_entry *entry = bundle->previous ? table_get(&bundle->previous->by_key, key) : NULL;
-    return entry ? &entry->item : NULL;
-}
-
 int bundle_take_fd(struct bundle *bundle, struct str key)
 {
     struct bundle_entry *entry = table_get(&bundle->by_key, key);
@@ -102,14 +89,6 @@ int bundle_take_fd(struct bundle *bundle, struct str key)
     int fd = entry->item.fd;
     entry->item.fd = -1;
     return fd;
-}
-
-void bundle_each(const struct bundle *bundle, void (*visit)(struct str key, const struct bundle_item *item, void *data),
-                 void *data)
-{
-    ARRAY_FOR(entry, &bundle->entries) {
-        visit((*entry)->key, &(*entry)->item, data);
-    }
 }
 
 /* `fd`, unless it is -1, travels with the first byte. */
@@ -207,7 +186,7 @@ struct bundle *bundle_receive(int socket)
     uint64_t count = 0;
     if (!receive_bytes(socket, &count, sizeof(count), NULL))
         return NULL;
-    struct bundle *bundle = bundle_create(NULL);
+    struct bundle *bundle = bundle_create();
     bundle->is_replaying = true;
     /* Running out of descriptors leaves the socket sound, so the rest is read and the next message is in step. */
     int error = 0;

@@ -15,25 +15,17 @@ struct bundle_item {
 /* Does the real work in the master. `item` starts empty; `data` may live in `pool`. */
 typedef void bundle_producer(struct bundle_item *item, struct pool *pool, const void *argument);
 
-/* A bundle that records. `previous`, which may be NULL and must outlast the load, is for bundle_previous(). */
-struct bundle *bundle_create(const struct bundle *previous);
+/* A bundle that records. */
+struct bundle *bundle_create(void);
 void bundle_destroy(struct bundle *bundle);
-bool bundle_is_replaying(const struct bundle *bundle);
 
 /* Returns the item under `key`, which starts with its kind, as in "file:/a/b". When recording, the first call for
  * a key runs `produce`. When replaying, a key that was not recorded has error ENOENT. */
 const struct bundle_item *bundle_get(struct bundle *bundle, struct str key, bundle_producer *produce,
                                      const void *argument);
 
-/* The previous bundle's item, or NULL: a producer keeps a listening socket by duplicating it. */
-const struct bundle_item *bundle_previous(const struct bundle *bundle, struct str key);
-
 /* Takes an item's descriptor out of the bundle's care, so that a removed listener closes before its cycle ends. */
 int bundle_take_fd(struct bundle *bundle, struct str key);
-
-/* Visits every item, in the order of recording. */
-void bundle_each(const struct bundle *bundle, void (*visit)(struct str key, const struct bundle_item *item, void *data),
-                 void *data);
 
 /* Over a blocking unix socket. The receiver gets a bundle that replays, or NULL with errno set. */
 bool bundle_send(const struct bundle *bundle, int socket);

@@ -92,7 +92,7 @@ static struct str find_argument(const struct conf_node *first, const char *name)
 
 struct str cycle_peek(const struct cycle_options *options, const char *name, struct pool *pool)
 {
-    struct cycle *cycle = create_cycle(options, bundle_create(NULL));
+    struct cycle *cycle = create_cycle(options, bundle_create());
     struct conf_loader loader = new_loader(cycle->pool);
     conf_read_tree(&(struct conf){.cycle = cycle, .pool = cycle->pool, .loader = &loader});
     struct str found = find_argument(loader.top, name);

@@ -67,6 +67,14 @@ struct str date_now(enum date_format format)
     return str_of(kept->buffer, kept->len);
 }
 
+void text_precise_now(struct text *text)
+{
+    struct str date = date_now(DATE_ISO8601);
+    size_t zone = date.len - STR("+00:00").len;
+    text_printf(text, "%.*s.%03u%.*s", STR_ARG(str_take(date, zone)), (unsigned)(clock_wall_ms() % 1000),
+                STR_ARG(str_drop(date, zone)));
+}
+
 /* Matches `s` against a pattern in which Y, D, h, m and s stand for digits, _ for a digit of the day or a space,
  * and b for a month's three letters. */
 static bool scan(struct str s, const char *pattern, struct tm *tm)

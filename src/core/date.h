@@ -20,5 +20,8 @@ void text_date(struct text *text, time_t time, enum date_format format);
 /* The present, formatted once a second per thread. Copy it to keep it beyond this loop turn. */
 struct str date_now(enum date_format format);
 
+/* The present as DATE_ISO8601, to the millisecond. */
+void text_precise_now(struct text *text);
+
 /* Reads HTTP's three date forms; -1 for anything else. */
 time_t date_parse(struct str s);

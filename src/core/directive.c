@@ -122,7 +122,7 @@ const char *directive_foreign_module(struct str name)
     return NULL;
 }
 
-void text_directive_arguments(struct text *text, const struct directive *row)
+static void text_directive_arguments(struct text *text, const struct directive *row)
 {
     const struct conf_value *value = &row->value;
     if (value->set == conf_set_number && value->max && value->max < INT32_MAX) {

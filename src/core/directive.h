@@ -28,8 +28,6 @@ const char *directive_suggest(struct pool *pool, struct str name, unsigned level
 /* The nginx module that a directive belongs to, if that module is out of weir's scope; or NULL. */
 const char *directive_foreign_module(struct str name);
 
-/* The arguments, as the manual writes them. */
-void text_directive_arguments(struct text *text, const struct directive *row);
 /* The whole directive, with its ";" or block. */
 void text_directive_syntax(struct text *text, struct str name, const struct directive *row);
 void text_levels(struct text *text, unsigned levels);

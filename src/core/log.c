@@ -133,11 +133,10 @@ static void format_json(struct text *out, const struct record *record)
 {
     const struct log *log = record->log;
     struct log_details details = {.out = out, .json = true};
-    struct str date = date_now(DATE_ISO8601);
-    size_t zone = sizeof("1994-11-06T08:49:37") - 1;
-    text_printf(out, "{\"level\":\"%s\",\"timestamp\":\"%.*s.%03u%.*s\",\"pid\":%d,\"tid\":%d",
-                level_name(record->level), STR_ARG(str_take(date, zone)), (unsigned)(clock_wall_ms() % 1000),
-                STR_ARG(str_drop(date, zone)), getpid(), gettid());
+
+    text_printf(out, "{\"level\":\"%s\",\"timestamp\":\"", level_name(record->level));
+    text_precise_now(out);
+    text_printf(out, "\",\"pid\":%d,\"tid\":%d", getpid(), gettid());
     if (log->connection)
         text_printf(out, ",\"cnum\":%ju", (uintmax_t)log->connection);
     add_member(&details, "msg", record->message);

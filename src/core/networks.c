@@ -10,6 +10,22 @@ bool networks_parse(struct conf *cf, struct cidr *cidr, struct str text)
     return true;
 }
 
+bool networks_add(struct conf *cf, cidr_array *networks, struct str text)
+{
+    struct cidr cidr;
+    if (networks_parse(cf, &cidr, text)) {
+        *ARRAY_PUSH(cf->pool, networks) = cidr;
+        return true;
+    }
+
+    addr_array found = conf_resolve(cf, text, 0);
+    ARRAY_FOR(addr, &found) {
+        if (cidr_parse(&cidr, addr_str(cf->pool, addr, false)))
+            *ARRAY_PUSH(cf->pool, networks) = cidr;
+    }
+    return found.count > 0;
+}
+
 bool networks_contain(const cidr_array *networks, const struct addr *addr)
 {
     ARRAY_FOR(cidr, networks) {

@@ -29,6 +29,11 @@ struct pool {
 
 static _Thread_local struct free_list spare_chunks = {CHUNK_SIZE, 512};
 
+static size_t aligned(size_t size)
+{
+    return (size + ALIGNMENT - 1) & ~(ALIGNMENT - 1);
+}
+
 struct pool *pool_create(void)
 {
     struct pool *pool = free_list_take(&spare_chunks);
@@ -39,6 +44,7 @@ struct pool *pool_create(void)
 
 struct pool *pool_create_small(size_t size)
 {
+    size = aligned(size); /* or an allocation could leave `room` beyond `end` */
     struct pool *pool = memory_raw(sizeof *pool + size);
 
     *pool = (struct pool){.room = (char *)(pool + 1), .end = (char *)(pool + 1) + size, .is_small = true};
@@ -70,11 +76,6 @@ void pool_destroy(struct pool *pool)
 void pool_thread_end(void)
 {
     free_list_clear(&spare_chunks);
-}
-
-static size_t aligned(size_t size)
-{
-    return (size + ALIGNMENT - 1) & ~(ALIGNMENT - 1);
 }
 
 __attribute__((noinline)) static void *take_new_chunk(struct pool *pool, size_t size)

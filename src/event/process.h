@@ -2,6 +2,7 @@
 #pragma once
 
 #include "core/conf.h"
+#include "core/networks.h"
 
 #include <sched.h>
 
@@ -11,6 +12,8 @@ struct account {
     uid_t uid;
     gid_t gid;
 };
+
+#define THREAD_POOL_DEFAULT_QUEUE 65536
 
 struct thread_pool {
     struct str name;
@@ -46,7 +49,7 @@ struct events_conf {
     unsigned engine; /* an enum engine_kind */
     int64_t connections;
     uint64_t accept_error_delay;
-    ARRAY(struct cidr) debugged;
+    cidr_array debugged;
 };
 
 MODULE_CONF(events, struct events_conf)

@@ -15,7 +15,7 @@ static void produce(struct bundle_item *item, struct pool *pool, const void *con
 
 static struct bundle *bundle_of(struct str content)
 {
-    struct bundle *recorded = bundle_create(NULL);
+    struct bundle *recorded = bundle_create();
     int pair[2];
 
     bundle_get(recorded, STR("file:/none/weir.conf"), produce, &content);

@@ -68,7 +68,7 @@ static struct bundle *carry(const struct bundle *bundle, int type)
 static void large_data_crosses_either_kind_of_socket(void **state)
 {
     (void)state;
-    struct bundle *recorded = bundle_create(NULL);
+    struct bundle *recorded = bundle_create();
     const struct bundle_item *item = bundle_get(recorded, STR("file:a"), produce_large, NULL);
     assert_ptr_equal(bundle_get(recorded, STR("file:a"), produce_large, NULL), item);
     const int types[] = {SOCK_STREAM, SOCK_SEQPACKET};
@@ -89,7 +89,7 @@ static void each_descriptor_stays_with_its_key(void **state)
     struct rlimit limit;
     assert_int_equal(getrlimit(RLIMIT_NOFILE, &limit), 0);
     unsigned count = (unsigned)MIN(3000, limit.rlim_cur / 3);
-    struct bundle *recorded = bundle_create(NULL);
+    struct bundle *recorded = bundle_create();
     for (unsigned number = 1; number <= count; number++)
         bundle_get(recorded, key_of(&number), produce_counter, &number);
     struct bundle *replayed = carry(recorded, SOCK_STREAM);

@@ -125,7 +125,7 @@ static void unshare(void *cycle)
 static struct cycle *load(const char *text)
 {
     const struct cycle_options options = {.prefix = "/prefix/", .conf_path = "/conf/main"};
-    struct bundle *bundle = bundle_create(NULL);
+    struct bundle *bundle = bundle_create();
     bundle_get(bundle, STR("file:/conf/main"), produce_text, text);
     struct conf_report report = {.pool = pool};
     struct cycle *cycle = cycle_load(&options, bundle, &report);

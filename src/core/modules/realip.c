@@ -41,21 +41,8 @@ static int replace_address(struct context *ctx)
 
 static bool set_trusted(struct conf *cf, void *field)
 {
-    cidr_array *trusted = field;
-    struct cidr cidr;
-    if (networks_parse(cf, &cidr, cf->args[0])) {
-        *ARRAY_PUSH(cf->pool, trusted) = cidr;
-        return true;
-    }
-
-    addr_array found = conf_resolve(cf, cf->args[0], 0);
-    if (!found.count)
-        return conf_error(cf, "host not found in set_real_ip_from \"%s\"", cf->args[0].ptr);
-    ARRAY_FOR(addr, &found) {
-        if (cidr_parse(&cidr, addr_str(cf->pool, addr, false)))
-            *ARRAY_PUSH(cf->pool, trusted) = cidr;
-    }
-    return true;
+    return networks_add(cf, field, cf->args[0]) ||
+           conf_error(cf, "host not found in set_real_ip_from \"%s\"", cf->args[0].ptr);
 }
 
 static void bind_field(struct conf *cf)

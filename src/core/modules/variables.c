@@ -92,10 +92,9 @@ static struct str get_date(struct context *ctx, const struct variable *variable)
 
 static struct str get_precise_date(struct context *ctx, const struct variable *variable)
 {
-    struct str date = date_now(DATE_ISO8601);
-    size_t zone = date.len - STR("+00:00").len;
-    return pool_printf(ctx->pool, "%.*s.%03u%.*s", STR_ARG(str_take(date, zone)), (unsigned)(clock_wall_ms() % 1000),
-                       STR_ARG(str_drop(date, zone)));
+    struct text text = TEXT_IN(ctx->pool);
+    text_precise_now(&text);
+    return text_str(&text);
 }
 
 static struct str get_hostname(struct context *ctx, const struct variable *variable)

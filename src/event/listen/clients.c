@@ -158,15 +158,6 @@ static bool make_room(void)
     return made;
 }
 
-static bool is_debugged(const struct addr *remote)
-{
-    ARRAY_FOR(network, &events_conf(cycle_current->root)->debugged) {
-        if (cidr_contains(network, remote))
-            return true;
-    }
-    return false;
-}
-
 struct client *client_attach(struct listener *listener, const struct addr *remote, const struct addr *local)
 {
     struct tally *tally = own_tally();
@@ -183,7 +174,7 @@ struct client *client_attach(struct listener *listener, const struct addr *remot
     client->remote = *remote;
     client->started = clock_now();
     client->is_datagram = listener->identity.type == SOCK_DGRAM;
-    client->is_debugged = is_debugged(remote);
+    client->is_debugged = networks_contain(&events_conf(cycle_current->root)->debugged, remote);
     if (!listener->is_wildcard)
         client->local = &listener->identity.addr;
     else if (local)

@@ -8,7 +8,7 @@
 #include <pwd.h>
 #include <unistd.h>
 
-enum { MAX_POOL_THREADS = 1024, DEFAULT_MAX_QUEUE = 65536, NICEST = 20 };
+enum { MAX_POOL_THREADS = 1024, NICEST = 20 };
 
 void process_keep_net_raw(struct conf *cf)
 {
@@ -175,7 +175,7 @@ static bool add_thread_pool(struct conf *cf, void *field)
     (void)field;
     struct core_conf *conf = cf->module_conf;
     int64_t threads = 0;
-    int64_t max_queue = DEFAULT_MAX_QUEUE;
+    int64_t max_queue = THREAD_POOL_DEFAULT_QUEUE;
     for (unsigned i = 1; i < cf->count; i++) {
         struct str arg = cf->args[i];
         bool valid = false;

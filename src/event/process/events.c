@@ -12,21 +12,8 @@ static bool set_events(struct conf *cf, void *field)
 
 static bool add_debugged(struct conf *cf, void *field)
 {
-    (void)field;
-    struct events_conf *conf = cf->module_conf;
-    struct cidr network;
-    if (cidr_parse(&network, cf->args[0])) {
-        if (network.had_host_bits)
-            conf_warn(cf, "low address bits of %s are meaningless", cf->args[0].ptr);
-        *ARRAY_PUSH(cf->pool, &conf->debugged) = network;
-        return true;
-    }
-    addr_array found = conf_resolve(cf, cf->args[0], 0);
-    ARRAY_FOR(addr, &found) {
-        if (cidr_parse(&network, addr_str(cf->pool, addr, false)))
-            *ARRAY_PUSH(cf->pool, &conf->debugged) = network;
-    }
-    return found.count || conf_error(cf, "host not found in debug_connection \"%s\"", cf->args[0].ptr);
+    return networks_add(cf, field, cf->args[0]) ||
+           conf_error(cf, "host not found in debug_connection \"%s\"", cf->args[0].ptr);
 }
 
 static const struct conf_name engines[] = {

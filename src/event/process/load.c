@@ -87,7 +87,7 @@ struct cycle *load_configuration(const struct cycle_options *options, const stru
                                  struct text *transcript, struct text *cause)
 {
     struct conf_report report = {.pool = pool_create()};
-    struct cycle *cycle = cycle_load(options, bundle_create(previous ? previous->bundle : NULL), &report);
+    struct cycle *cycle = cycle_load(options, bundle_create(), &report);
     if (cycle && !options->inspecting && !prepare_files(cycle, &report)) {
         cycle_destroy(cycle);
         cycle = NULL;

@@ -46,7 +46,7 @@ void open_logs_retire(uint64_t generation)
 
 struct bundle *open_logs_reopen(void)
 {
-    struct bundle *fresh = bundle_create(NULL);
+    struct bundle *fresh = bundle_create();
     LIST_FOR(log, &in_order, struct open_log, link)
         logfile_record(fresh, log->path);
     return fresh;

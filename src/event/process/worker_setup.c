@@ -9,7 +9,7 @@
 #include <sys/resource.h>
 #include <unistd.h>
 
-enum { DEFAULT_THREADS = 32, DEFAULT_MAX_QUEUE = 65536 };
+enum { DEFAULT_THREADS = 32 };
 
 /* A limit beyond what the process may ask for is lowered to that. */
 static void set_limit(int resource, int64_t wanted, const char *directive)
@@ -135,7 +135,7 @@ void worker_size_thread_pool(const struct cycle *cycle)
 {
     const struct core_conf *conf = core_conf(cycle->root);
     uint64_t threads = conf->thread_pools.count ? 0 : DEFAULT_THREADS;
-    uint64_t max_queue = conf->thread_pools.count ? 0 : DEFAULT_MAX_QUEUE;
+    uint64_t max_queue = conf->thread_pools.count ? 0 : THREAD_POOL_DEFAULT_QUEUE;
     ARRAY_FOR(pool, &conf->thread_pools) {
         threads += pool->threads;
         max_queue += pool->max_queue;
