@@ -20,15 +20,9 @@ static int error_of(int result)
     return result < 0 ? errno : 0;
 }
 
-mode_t tree_directory_mode(mode_t mode)
-{
-    return mode | (mode & 0444) >> 2;
-}
-
 int tree_make_directory(const char *path, mode_t file_mode)
 {
-    mode_t mode = tree_directory_mode(file_mode);
-    return mkdir(path, mode) < 0 ? errno : error_of(chmod(path, mode));
+    return file_make_directory(path, file_directory_mode(file_mode)) ? 0 : errno;
 }
 
 static int write_span(int fd, const struct span *span)

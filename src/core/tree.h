@@ -4,8 +4,6 @@
 
 #include "core/chain.h"
 
-/* The mode for a directory whose files have `mode`: whoever may read may also search. */
-mode_t tree_directory_mode(mode_t mode);
 int tree_make_directory(const char *path, mode_t file_mode);
 
 /* Replaces `path` in one step, once all of `content` is written. `modified` may be -1, for now. It only reads

@@ -1,5 +1,6 @@
 /* Files that appear whole. */
 #include "os/draft.h"
+#include "os/file.h"
 #include "os/random.h"
 
 #include <errno.h>
@@ -24,18 +25,9 @@ static bool choose_name(struct draft *draft, const char *path)
     return false;
 }
 
-/* Whoever may read the file may search its directories. */
-static bool make_directories(char *name, mode_t file_mode)
+static bool make_directories(const char *name, mode_t file_mode)
 {
-    mode_t mode = file_mode | S_IRWXU | (file_mode & (S_IRGRP | S_IROTH)) >> 2;
-    bool made = true;
-
-    for (char *slash = strchr(name + 1, '/'); made && slash; slash = strchr(slash + 1, '/')) {
-        *slash = '\0';
-        made = mkdir(name, mode) == 0 ? chmod(name, mode) == 0 : errno == EEXIST;
-        *slash = '/';
-    }
-    return made;
+    return file_make_parents(name, file_directory_mode(file_mode) | S_IRWXU);
 }
 
 static bool set_mode(struct draft *draft, mode_t mode)

@@ -55,6 +55,25 @@ static bool format_path(char out[PATH_MAX], const char *path, const char *suffix
     return false;
 }
 
+mode_t file_directory_mode(mode_t mode)
+{
+    return mode | (mode & 0444) >> 2;
+}
+
+/* The mode is set through a descriptor, since root may be working where another user can put a link instead. */
+bool file_make_directory(const char *path, mode_t mode)
+{
+    int fd = mkdir(path, mode) == 0 ? open(path, O_RDONLY | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC) : -1;
+    if (fd < 0)
+        return false;
+
+    struct stat status;
+    bool is_set = fstat(fd, &status) == 0 &&
+                  ((status.st_mode & ACCESSPERMS) == mode || fchmod(fd, mode | (status.st_mode & S_ISGID)) == 0);
+    close(fd);
+    return is_set;
+}
+
 bool file_make_parents(const char *path, mode_t mode)
 {
     char copy[PATH_MAX];
@@ -63,7 +82,7 @@ bool file_make_parents(const char *path, mode_t mode)
         return false;
     for (char *slash = strchr(copy + (copy[0] == '/'), '/'); slash; slash = strchr(slash + 1, '/')) {
         *slash = '\0';
-        if (mkdir(copy, mode) < 0 && errno != EEXIST)
+        if (!file_make_directory(copy, mode) && errno != EEXIST)
             return false;
         *slash = '/';
     }

@@ -10,6 +10,10 @@ ssize_t file_read_at(int fd, void *out, size_t len, off_t offset);
 bool file_write_at(int fd, const void *data, size_t len, off_t offset);
 bool file_write_all(int fd, const void *data, size_t len);
 
+/* The mode for a directory whose files have `mode`: whoever may read may also search. */
+mode_t file_directory_mode(mode_t mode);
+/* These two apply `mode` whatever the umask. */
+bool file_make_directory(const char *path, mode_t mode);
 /* Creates every missing directory before the last slash of `path`. */
 bool file_make_parents(const char *path, mode_t mode);
 

@@ -245,3 +245,12 @@ def test_a_busy_master_does_not_hold_up_the_worker(weir, held):
         server.signal(SIGCONT)
     assert {connection.response().text for connection in connections} == {"released"}
     server.reload()
+
+
+@pytest.mark.any_engine
+def test_another_name_for_the_pid_file_keeps_it(weir, says):
+    server = weir(says("a"))
+    master = server.pid
+    (server.dir / "run").symlink_to("logs")
+    server.reload(main="pid run/weir.pid;")
+    assert server.pid == master

@@ -316,3 +316,12 @@ def test_a_worker_whose_master_dies_as_it_starts_leaves_nothing_open(weir, origi
     assert server.wait_exit() == -SIGKILL
     server.wait_log(r": exit$")
     assert "left open" not in server.log
+
+
+@pytest.mark.any_engine
+def test_a_strict_umask_does_not_lock_the_worker_out_of_its_directories(weir, origin):
+    backend = origin()
+    server = weir.prepare(f"""server {{ listen @port; client_body_temp_path var/spool/bodies;
+        client_body_buffer_size 1k; location / {{ proxy_pass http://{backend}; }} }}""").start(umask=0o077)
+    assert (server.dir / "var/spool").stat().st_mode & 0o777 == 0o755
+    assert server.post("/", b"x" * 100000).status == 200

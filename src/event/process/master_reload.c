@@ -29,7 +29,7 @@ static bool hand_to_worker(struct cycle *cycle, struct text *why)
 /* Makes the cycle the one in force, or destroys it. */
 static bool adopt(struct cycle *cycle, struct text *why)
 {
-    bool pid_moves = strcmp(pid_path(cycle), pid_path(master.cycle)) != 0;
+    bool pid_moves = !pidfile_is_same(pid_path(cycle), pid_path(master.cycle));
     bool adopted = (!pid_moves || master_write_pid(cycle, why)) && hand_to_worker(cycle, why);
     struct cycle *dropped = adopted ? master.cycle : cycle;
     if (adopted) {

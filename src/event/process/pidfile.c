@@ -2,6 +2,7 @@
 #include "event/process/pidfile.h"
 
 #include "core/text.h"
+#include "os/draft.h"
 #include "os/file.h"
 
 #include <errno.h>
@@ -11,29 +12,42 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-static bool write_pid(const char *path, int flags)
+static bool write_pid(int fd)
 {
-    int fd = open(path, O_WRONLY | O_CREAT | O_CLOEXEC | flags, 0644);
-    if (fd < 0)
+    return dprintf(fd, "%d\n", getpid()) > 0;
+}
+
+static bool replace_file(const char *path)
+{
+    struct draft draft;
+    if (!draft_create(&draft, path, 0644))
         return false;
-    bool written = dprintf(fd, "%d\n", getpid()) > 0;
-    return close(fd) == 0 && written;
+    if (write_pid(draft.fd))
+        return draft_publish(&draft);
+    draft_discard(&draft);
+    return false;
 }
 
 bool pidfile_write(const char *path)
 {
-    char buffer[PATH_MAX];
-    struct text temporary = TEXT_ON(buffer, NULL);
-    text_printf(&temporary, "%s.%d", path, getpid());
     struct stat status;
-    bool is_replaceable = lstat(path, &status) != 0 || S_ISREG(status.st_mode);
-    if (is_replaceable && !temporary.truncated) {
-        if (write_pid(text_str(&temporary).ptr, O_EXCL) && rename(temporary.ptr, path) == 0)
-            return true;
-        unlink(temporary.ptr);
-    }
+    if ((lstat(path, &status) != 0 || S_ISREG(status.st_mode)) && replace_file(path))
+        return true;
+
     /* A device such as /dev/null, or a file that is writable in a directory that is not. */
-    return write_pid(path, O_TRUNC);
+    int fd = open(path, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0644);
+    if (fd < 0)
+        return false;
+    bool written = write_pid(fd);
+    return close(fd) == 0 && written;
+}
+
+bool pidfile_is_same(const char *a, const char *b)
+{
+    struct stat first;
+    struct stat second;
+    return strcmp(a, b) == 0 || (stat(a, &first) == 0 && stat(b, &second) == 0 && first.st_dev == second.st_dev &&
+                                 first.st_ino == second.st_ino);
 }
 
 bool pidfile_is_writable(const char *path)

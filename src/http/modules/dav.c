@@ -63,7 +63,7 @@ static unsigned outcome(struct change *change, int error, unsigned done, unsigne
 
 static int make_parents(const struct change *change, struct str path)
 {
-    return file_make_parents(path.ptr, tree_directory_mode(change->conf->access)) ? 0 : errno;
+    return file_make_parents(path.ptr, file_directory_mode(change->conf->access)) ? 0 : errno;
 }
 
 static unsigned put_file(struct change *change)
