@@ -18,15 +18,33 @@ void addr_from_bytes(struct addr *addr, struct str bytes, uint16_t port)
     addr_set_port(addr, port);
 }
 
-bool addr_parse_ip(struct addr *addr, struct str text)
+/* A leading zero means nothing, as in nginx; inet_pton() would refuse it, and getaddrinfo() then read it as octal. */
+static bool parse_v4(char bytes[static sizeof(struct in_addr)], struct str text)
 {
-    char buffer[INET6_ADDRSTRLEN], bytes[sizeof(struct in6_addr)];
+    for (size_t i = 0; i < sizeof(struct in_addr); i++) {
+        int64_t octet = str_to_number(str_cut(&text, '.'));
+        if (octet < 0 || octet > UINT8_MAX)
+            return false;
+        bytes[i] = (char)octet;
+    }
+    return !text.ptr;
+}
+
+static bool parse_v6(char bytes[static sizeof(struct in6_addr)], struct str text)
+{
+    char buffer[INET6_ADDRSTRLEN];
     struct text copy = TEXT_ON(buffer, NULL);
-    bool is_v6 = str_find_char(text, ':') >= 0;
 
     text_add(&copy, text);
-    if (copy.truncated || str_find_char(text, '\0') >= 0 ||
-        inet_pton(is_v6 ? AF_INET6 : AF_INET, text_str(&copy).ptr, bytes) != 1)
+    return !copy.truncated && str_find_char(text, '\0') < 0 && inet_pton(AF_INET6, text_str(&copy).ptr, bytes) == 1;
+}
+
+bool addr_parse_ip(struct addr *addr, struct str text)
+{
+    char bytes[sizeof(struct in6_addr)];
+    bool is_v6 = str_find_char(text, ':') >= 0;
+
+    if (!(is_v6 ? parse_v6(bytes, text) : parse_v4(bytes, text)))
         return false;
     addr_from_bytes(addr, str_of(bytes, is_v6 ? sizeof(struct in6_addr) : sizeof(struct in_addr)), 0);
     return true;

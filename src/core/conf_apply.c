@@ -60,10 +60,10 @@ static void apply_row(struct conf *cf, const struct directive_offer *offer)
     run_setter(cf, offer, repeats && novelty == FIELD_IS_NEW);
 }
 
-/* An inert directive that lacks its ";" must not take the next directive with it. */
+/* Each has one argument or two. One that lacks its ";" must not take the next directive with it. */
 static void check_inert(struct conf *cf)
 {
-    check_shape(cf, &(struct conf_value){.max_args = conf_swallowed_directive(cf).ptr ? 1 : CONF_MANY});
+    check_shape(cf, &(struct conf_value){.min_args = 1, .max_args = conf_swallowed_directive(cf).ptr ? 1 : 2});
 }
 
 static void apply_directive(struct conf *cf)

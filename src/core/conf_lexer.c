@@ -105,7 +105,7 @@ static void skip_blanks(struct lexer *lexer)
     }
 }
 
-/* The length of the "${...}" that starts `text`, or 0 if its line does not close it. */
+/* The length of the "${...}" that starts `text`, or 0 if its line does not close it or it nests too deep. */
 static size_t braced_length(struct str text)
 {
     unsigned depth = 0;
@@ -141,7 +141,8 @@ static size_t expand_environment(struct lexer *lexer, struct str raw)
 {
     size_t len = braced_length(raw);
     if (!len) {
-        FAULT(lexer, "the closing bracket of \"" ENV_OPENING "\" is missing");
+        FAULT(lexer, "the closing bracket of \"" ENV_OPENING "\" is missing, or defaults are nested more than %d deep",
+              MAX_ENV_NESTING);
         return raw.len;
     }
     struct str fallback = str_drop(str_take(raw, len - 1), STR(ENV_OPENING).len);

@@ -69,7 +69,7 @@ static bool within_limits(struct reader *reader, const struct conf_file *file)
     cf->loader->text_size += file->text.len;
     if (reader->include_depth > MAX_INCLUDE_DEPTH)
         return conf_error(cf, "includes are nested more than %d deep", MAX_INCLUDE_DEPTH);
-    if (++cf->loader->include_count > MAX_INCLUDES)
+    if (cf->loader->include_count++ > MAX_INCLUDES) /* the main file comes first */
         return conf_error(cf, "files are included more than %d times", MAX_INCLUDES);
     if (cf->loader->text_size >> 20 >= MAX_TEXT_MEGABYTES)
         return conf_error(cf, "the configuration, with its includes expanded, exceeds %dm", MAX_TEXT_MEGABYTES);

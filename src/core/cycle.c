@@ -79,7 +79,7 @@ struct cycle *cycle_load(const struct cycle_options *options, struct bundle *bun
 }
 
 /* A "}" that is missing puts a directive inside the block before it. */
-static struct str find_argument(const struct conf_node *first, const char *name)
+static struct str find_argument(const struct conf_node *first, const char *name, bool is_garbled)
 {
     for (const struct conf_node *node = first; node; node = node->next)
         if (node->count && str_is(node->name, name))
@@ -87,7 +87,7 @@ static struct str find_argument(const struct conf_node *first, const char *name)
     const struct conf_node *last = first;
     while (last && last->next)
         last = last->next;
-    return last ? find_argument(last->children, name) : STR_NULL;
+    return last && is_garbled ? find_argument(last->children, name, true) : STR_NULL;
 }
 
 struct str cycle_peek(const struct cycle_options *options, const char *name, struct pool *pool)
@@ -95,7 +95,7 @@ struct str cycle_peek(const struct cycle_options *options, const char *name, str
     struct cycle *cycle = create_cycle(options, bundle_create());
     struct conf_loader loader = new_loader(cycle->pool);
     conf_read_tree(&(struct conf){.cycle = cycle, .pool = cycle->pool, .loader = &loader});
-    struct str found = find_argument(loader.top, name);
+    struct str found = find_argument(loader.top, name, loader.is_garbled);
     found = found.ptr ? pool_str(pool, found) : STR_NULL;
     cycle_destroy(cycle);
     return found;

@@ -215,6 +215,10 @@ void log_verror(const struct log *log, enum log_level level, int error, const ch
         char buffer[MAX_LINE - 2 * ERROR_TEXT_SIZE];
         struct text message = TEXT_ON(buffer, NULL);
         text_vprintf(&message, format, args);
+        if (message.truncated) {
+            message.len -= STR("...").len;
+            text_add(&message, STR("..."));
+        }
         if (thread_loop_index < 0)
             clock_update();
         write_record(scope, &(struct record){log, level, error, text_str(&message)});

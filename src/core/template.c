@@ -24,6 +24,11 @@ static size_t text_length(const struct conf *cf, struct str source)
     return len;
 }
 
+bool template_has_variables(const struct conf *cf, struct str source)
+{
+    return text_length(cf, source) < source.len;
+}
+
 /* Takes the "$1", "$name" or "${name}" that starts `*rest`. */
 static bool read_reference(struct conf *cf, struct str *rest, struct template_part *part)
 {
@@ -64,7 +69,7 @@ static size_t most_parts(struct str source)
 const struct template *template_compile(struct conf *cf, struct str source)
 {
     struct template *template = POOL_NEW(cf->pool, struct template);
-    template->source = source.ptr ? source : STR("");
+    template->source = source.ptr && !source.ptr[source.len] ? source : pool_str(cf->pool, source);
     template->is_constant = true;
     template->parts.capacity = most_parts(source);
     if (template->parts.capacity)

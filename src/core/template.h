@@ -15,13 +15,15 @@ struct template_part {
 
 struct template
 {
-    struct str source;
+    struct str source; /* NUL-terminated */
     bool is_constant; /* then `source` is the value */
     ARRAY(struct template_part) parts;
 };
 
-/* Returns NULL after conf_error(). */
+/* `source` is a NUL-terminated string or a part of one. Pass an argument's own bytes: a copy forgets which "$" came
+ * from the environment, and so is text. Returns NULL after conf_error(). */
 const struct template *template_compile(struct conf *cf, struct str source);
+bool template_has_variables(const struct conf *cf, struct str source);
 
 /* Never absent, and not always NUL-terminated. A NULL template gives "". */
 struct str template_eval(const struct template *template, struct context *ctx);

@@ -73,7 +73,7 @@ static bool set_root(struct conf *cf, void *field)
 {
     struct str path = cf->args[0];
     if (path.len > 1 && str_ends(path, STR("/")))
-        path = pool_str(cf->pool, str_take(path, path.len - 1));
+        path.len--;
     return add_root(cf, field, path, NULL);
 }
 

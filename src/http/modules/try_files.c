@@ -114,7 +114,7 @@ static bool set_try_files(struct conf *cf, void *field)
         struct str name = cf->args[i];
         struct candidate *candidate = ARRAY_PUSH(cf->pool, &list->candidates);
         candidate->is_directory = str_ends(name, STR("/"));
-        candidate->name = template_compile(cf, pool_str(cf->pool, str_take(name, name.len - candidate->is_directory)));
+        candidate->name = template_compile(cf, str_take(name, name.len - candidate->is_directory));
         if (!candidate->name)
             return false;
     }

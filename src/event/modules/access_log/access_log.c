@@ -253,7 +253,7 @@ static bool set_log(struct conf *cf, void *field)
     struct access_log log = {.format = find_format(cf, cf->count > 1 ? cf->args[1] : STR("combined"))};
     if (!log.format)
         return conf_error(cf, "unknown log format \"%s\"", cf->args[1].ptr);
-    if (str_find_char(path, '$') >= 0 && !str_starts(path, STR("syslog:")))
+    if (template_has_variables(cf, path) && !str_starts(path, STR("syslog:")))
         log.named = named_log_create(cf, path);
     else
         log.sink = open_sink(cf, path);

@@ -53,7 +53,7 @@ static bool read_condition(struct conf *cf, struct condition *condition)
     if (!str_skip(&words[0], "(") || !str_ends(*last, STR(")")))
         return conf_error(cf, "invalid condition: expected it in parentheses");
 
-    *last = pool_str(cf->pool, str_take(*last, last->len - 1));
+    last->len--;
     count -= !last->len;
     if (count && !words[0].len) {
         words++;
@@ -110,9 +110,9 @@ static bool set_rewrite(struct conf *cf, void *field)
         return false;
     rest.len -= !rule.keeps_args;
     rule.regex = regex_compile(cf, cf->args[0], false);
-    rule.path = template_compile(cf, pool_str(cf->pool, str_cut(&rest, '?')));
+    rule.path = template_compile(cf, str_cut(&rest, '?'));
     if (rest.ptr)
-        rule.query = template_compile(cf, pool_str(cf->pool, rest));
+        rule.query = template_compile(cf, rest);
     if (!rule.regex || !rule.path || (rest.ptr && !rule.query))
         return false;
     return add_statement(cf, field, (struct statement){STATEMENT_REWRITE, .rule = rule});
