@@ -99,6 +99,15 @@ bool str_has_token(struct str list, struct str token)
     return false;
 }
 
+unsigned str_count_climbs(struct str path)
+{
+    unsigned count = 0;
+
+    while (path.ptr)
+        count += str_is(str_cut(&path, '/'), "..");
+    return count;
+}
+
 static int64_t parse_digits(struct str s, int base)
 {
     int64_t value = 0;

@@ -119,6 +119,9 @@ bool str_next_item(struct str *list, char separator, struct str *item);
 /* Whether a comma-separated list holds `token`, ignoring case. */
 bool str_has_token(struct str list, struct str token);
 
+/* How many names in a path are "..". */
+unsigned str_count_climbs(struct str path);
+
 /* Digits only. These return -1 for anything else, and on overflow. */
 int64_t str_to_number(struct str s);
 int64_t str_to_hex(struct str s);

@@ -16,7 +16,7 @@ struct template_part {
 struct template
 {
     struct str source; /* NUL-terminated */
-    bool is_constant; /* then `source` is the value */
+    bool is_constant;  /* then `source` is the value */
     ARRAY(struct template_part) parts;
 };
 

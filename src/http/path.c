@@ -19,14 +19,6 @@ struct path_conf {
 
 MODULE_CONF(http_path, struct path_conf)
 
-static unsigned count_climbs(struct str path)
-{
-    unsigned count = 0;
-    while (path.ptr)
-        count += str_is(str_cut(&path, '/'), "..");
-    return count;
-}
-
 static unsigned count_written_climbs(struct conf *cf, const struct template *value)
 {
     struct text shape = TEXT_IN(cf->pool);
@@ -37,7 +29,7 @@ static unsigned count_written_climbs(struct conf *cf, const struct template *val
     else
         ARRAY_FOR(part, &value->parts)
             text_add(&shape, part->kind == PART_TEXT ? part->text : STR("$"));
-    return count_climbs(text_str(&shape));
+    return str_count_climbs(text_str(&shape));
 }
 
 static bool check_own_variables(struct conf *cf, const struct template *value)
@@ -101,7 +93,7 @@ static bool value_is_safe(struct context *ctx, const struct root *root, struct s
     struct str prefix = str_c(ctx->cycle->options->prefix);
     if (root->value->source.ptr[0] == '$' && str_starts(path, prefix))
         path = str_drop(path, prefix.len);
-    return count_climbs(path) <= root->climbs;
+    return str_count_climbs(path) <= root->climbs;
 }
 
 /* Whether `tail` would lengthen the last name of a directory, and so reach a neighbour such as "/srv/www-old". */

@@ -35,6 +35,18 @@ def test_only_a_trusted_proxy_can_name_the_client(weir):
     assert seen("192.0.2.1", source="127.0.0.2")[0] == "127.0.0.2"
 
 
+@pytest.mark.modules("realip", "geo")
+def test_a_field_spelt_with_underscores_cannot_name_the_client(weir):
+    server = weir("""
+        underscores_in_headers on; set_real_ip_from 127.0.0.1;
+        geo $where { proxy 127.0.0.1; 6.6.6.6 forged; default sound; }
+        server { listen @port; return 200 "$remote_addr $where"; }
+        server { listen @port2; real_ip_header X-Forwarded-For; return 200 "$remote_addr $http_x_forwarded_for"; }""")
+    assert server.get("/", {"X_Real_IP": "6.6.6.6", "X_Forwarded_For": "6.6.6.6"}).text == "127.0.0.1 sound"
+    both = {"X-Forwarded-For": "192.0.2.1", "X_Forwarded_For": "6.6.6.6"}
+    assert server.get("/", both, port=server.port2).text == "192.0.2.1 192.0.2.1"
+
+
 @pytest.mark.modules("realip")
 def test_the_real_address_lasts_for_one_request(weir):
     connection = weir("server { listen @port; set_real_ip_from 127.0.0.1; return 200 $remote_addr; }").connect()

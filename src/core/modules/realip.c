@@ -51,13 +51,10 @@ static void bind_field(struct conf *cf)
     if (cf->scope->realm != REALM_HTTP || !conf->trusted.count || !conf_owns(cf->scope, realip_slot))
         return;
 
-    struct text name = TEXT_IN(cf->pool);
-    text_add(&name, STR("http_"));
-    for (size_t i = 0; i < conf->header.len; i++)
-        text_char(&name, conf->header.ptr[i] == '-' ? '_' : conf->header.ptr[i]);
-
+    /* Its hyphens stay, or a client's X_Real_IP, which the trusted proxy passes on, would count as X-Real-IP. */
+    struct str name = pool_join(cf->pool, STR("http_"), conf->header);
     struct realip_conf *own = conf_edit(cf, cf->scope, realip_slot);
-    own->field = str_is(conf->header, "proxy_protocol") ? NULL : variable_use(cf, text_str(&name));
+    own->field = str_is(conf->header, "proxy_protocol") ? NULL : variable_use(cf, name);
 }
 
 static struct str get_original_address(struct context *ctx, const struct variable *variable)

@@ -105,9 +105,9 @@ static struct str get_cookie(struct context *ctx, const struct variable *variabl
     return fields_cookie(&http_request_of(ctx)->in.fields, FIELD_COOKIE, variable->suffix);
 }
 
-static struct str get_content_type(struct context *ctx, const struct variable *variable)
+static struct str get_known_field(struct context *ctx, const struct variable *variable)
 {
-    return fields_joined(&http_request_of(ctx)->in.fields, ctx->pool, FIELD_CONTENT_TYPE);
+    return fields_joined(&http_request_of(ctx)->in.fields, ctx->pool, (enum field_id)variable->arg);
 }
 
 static struct str get_content_length(struct context *ctx, const struct variable *variable)
@@ -241,8 +241,11 @@ static const struct variable variables[] = {
     {"request_port", VAR_HTTP, get_port, 0, "The port that the request gives with its host."},
     {"is_request_port", VAR_HTTP, get_is_port, 0, "\":\" if there is a $request_port."},
     {"http_", VAR_HTTP | VAR_PREFIX, get_request_field, 0, "A request field. $http_host falls back to the authority."},
+    {"http_user_agent", VAR_HTTP | VAR_CHANGEABLE, get_known_field, FIELD_USER_AGENT, "User-Agent, never User_Agent."},
+    {"http_x_forwarded_for", VAR_HTTP | VAR_CHANGEABLE, get_known_field, FIELD_X_FORWARDED_FOR,
+     "X-Forwarded-For, never X_Forwarded_For."},
     {"cookie_", VAR_HTTP | VAR_PREFIX, get_cookie, 0, "A request cookie."},
-    {"content_type", VAR_HTTP, get_content_type, 0, "The request's Content-Type."},
+    {"content_type", VAR_HTTP, get_known_field, FIELD_CONTENT_TYPE, "The request's Content-Type."},
     {"content_length", VAR_HTTP, get_content_length, 0, "The length of the request body, once that is known."},
     {"remote_user", VAR_HTTP, get_remote_user, 0, "The user name in Basic credentials, checked or not."},
     {"request_body", VAR_HTTP, get_body, 0, "The request body, if it has been read into memory."},

@@ -106,14 +106,6 @@ static struct open_log *use_cached(const struct log_file_cache *cache, const str
     return log;
 }
 
-static unsigned count_climbs(struct str path)
-{
-    unsigned count = 0;
-    while (path.ptr)
-        count += str_is(str_cut(&path, '/'), "..");
-    return count;
-}
-
 /* Without this, any Host that a client makes up would create a file. */
 static bool root_exists(const struct named_log *log, struct context *ctx)
 {
@@ -143,7 +135,7 @@ void named_log_write(struct named_log *log, const struct log_file_cache *cache, 
     if (!root_exists(log, ctx))
         return;
     struct str name = template_eval(log->path, ctx);
-    if (str_find_char(name, '\0') >= 0 || count_climbs(name) > count_climbs(log->path->source)) {
+    if (str_find_char(name, '\0') >= 0 || str_count_climbs(name) > str_count_climbs(log->path->source)) {
         log_error(&ctx->log, LEVEL_ERROR, 0, "unsafe access log name \"%.*s\"", STR_ARG(name));
         return;
     }
