@@ -24,6 +24,7 @@ struct pool {
     char *end;
     struct chunk *chunks, *separate;
     struct cleanup *cleanups;
+    size_t growth;
     bool is_small;
 };
 
@@ -73,6 +74,11 @@ void pool_destroy(struct pool *pool)
         free_list_give(&spare_chunks, pool);
 }
 
+size_t pool_growth(const struct pool *pool)
+{
+    return pool->growth;
+}
+
 void pool_thread_end(void)
 {
     free_list_clear(&spare_chunks);
@@ -88,6 +94,7 @@ __attribute__((noinline)) static void *take_new_chunk(struct pool *pool, size_t 
     struct chunk *chunk = separate ? memory_raw(sizeof *chunk + size) : free_list_take(&spare_chunks);
     chunk->next = *list;
     *list = chunk;
+    pool->growth += separate ? sizeof *chunk + size : CHUNK_SIZE;
     if (!separate) {
         pool->room = (char *)(chunk + 1) + aligned(size);
         pool->end = (char *)chunk + CHUNK_SIZE;

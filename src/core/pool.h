@@ -18,6 +18,9 @@ void *pool_alloc(struct pool *pool, size_t size) __attribute__((returns_nonnull)
 void *pool_raw(struct pool *pool, size_t size) __attribute__((returns_nonnull));   /* aligned only */
 void pool_cleanup(struct pool *pool, void (*cleanup)(void *data), void *data);
 
+/* How much memory it has taken since it was created, in steps of up to 8 KB. */
+size_t pool_growth(const struct pool *pool);
+
 #define POOL_NEW(pool, type) ((type *)pool_alloc(pool, sizeof(type)))
 #define POOL_ARRAY(pool, type, count) ((type *)pool_alloc(pool, sizeof(type) * (count)))
 
