@@ -67,7 +67,7 @@ struct http_request {
     time_t last_modified;     /* of the response, or -1; filters keep it and the field in step */
     unsigned forced_status;   /* by error_page: it replaces out.status */
     uint64_t left_to_backend; /* FIELD_BIT of Date and Server, where weir is not to supply its own */
-    size_t limit_rate, limit_rate_after;
+    size_t limit_rate;
     uint64_t head_bytes_sent; /* the part of ctx.bytes_sent that is not body */
 
     bool internal;           /* redirected, rewritten or a subrequest */
@@ -83,7 +83,7 @@ struct http_request {
     bool skip_conditionals; /* a backend has already seen the If-* fields */
     bool expect_trailers;
     bool absolute_location; /* see http_set_location() */
-    bool limit_rate_set, limit_rate_after_set;
+    bool limit_rate_set;
     bool keepalive; /* HTTP/1: a handler may clear it */
     bool pipelined, early_data;
     bool wants_upgrade; /* an Upgrade request, or an extended CONNECT that was turned into one */

@@ -40,12 +40,10 @@ void http_add_throttle(struct http_request *r)
         r->limit_rate = rate && !str_is(rate->source, "0") ? template_size(rate, &r->ctx, 0) : 0;
     if (!r->limit_rate || r->is_tunnel)
         return;
-    if (!r->limit_rate_after_set)
-        r->limit_rate_after = template_size(conf->limit_rate_after, &r->ctx, 0);
+    size_t after = template_size(conf->limit_rate_after, &r->ctx, 0);
     struct throttle *throttle = POOL_NEW(r->ctx.pool, struct throttle);
 
-    *throttle =
-        (struct throttle){{run, .takes_files = true}, {on_end}, {r->limit_rate, r->limit_rate_after}, {on_timer}};
+    *throttle = (struct throttle){{run, .takes_files = true}, {on_end}, {r->limit_rate, after}, {on_timer}};
     http_add_stage(r, &throttle->stage);
     http_on_end(r, &throttle->hook);
 }
