@@ -11,8 +11,17 @@
 
 typedef ARRAY(struct str) str_array;
 
-/* Returns `items`, or a larger copy when `count` has reached `*capacity`. */
-void *array_make_room(struct pool *pool, void *items, size_t count, size_t *capacity, size_t item_size);
+/* Returns a copy of the `count` items with room for more, and sets `*capacity`. */
+void *array_grow(struct pool *pool, const void *items, size_t count, size_t *capacity, size_t item_size);
+
+/* Returns `items`, or a larger copy when `count` has reached `*capacity`; the next item is zeroed. */
+static inline void *array_make_room(struct pool *pool, void *items, size_t count, size_t *capacity, size_t item_size)
+{
+    if (UNLIKELY(count >= *capacity))
+        items = array_grow(pool, items, count, capacity, item_size);
+    memset((char *)items + count * item_size, 0, item_size);
+    return items;
+}
 
 /* Appends a zeroed item and yields its address. */
 #define ARRAY_PUSH(pool, array)                                                                                        \

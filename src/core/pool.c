@@ -172,13 +172,9 @@ struct str pool_printf(struct pool *pool, const char *format, ...)
     return text_str(&text);
 }
 
-void *array_make_room(struct pool *pool, void *items, size_t count, size_t *capacity, size_t item_size)
+void *array_grow(struct pool *pool, const void *items, size_t count, size_t *capacity, size_t item_size)
 {
-    if (count >= *capacity) {
-        *capacity = count ? count * 2 : 4;
-        void *larger = pool_raw(pool, *capacity * item_size);
-        items = count ? memcpy(larger, items, count * item_size) : larger;
-    }
-    memset((char *)items + count * item_size, 0, item_size);
-    return items;
+    *capacity = count ? count * 2 : 4;
+    void *larger = pool_raw(pool, *capacity * item_size);
+    return count ? memcpy(larger, items, count * item_size) : larger;
 }

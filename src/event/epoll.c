@@ -69,7 +69,6 @@ static void update_watch(struct watch *watch)
 
 static void add_conn(struct conn *conn)
 {
-
     target_of(conn->fd)->conn = conn;
     if (!control(EPOLL_CTL_ADD, conn->fd, EPOLLIN | EPOLLOUT | EPOLLRDHUP | EPOLLET))
         conn_fail_later(conn, errno);

@@ -23,11 +23,10 @@ PRINTF(3, 4) static void refuse(struct pseudo_request *p, struct http_request *r
 
 bool pseudo_name_is_valid(struct str name)
 {
+    static const bool forbidden[256] = {[0 ... ' '] = true, [':'] = true, ['A' ... 'Z'] = true, [0x7f] = true};
     bool bad = name.len == 0;
-    for (size_t i = 0; i < name.len; i++) {
-        unsigned char c = (unsigned char)name.ptr[i];
-        bad |= c <= ' ' || c == 0x7f || c == ':' || (c >= 'A' && c <= 'Z');
-    }
+    for (size_t i = 0; i < name.len; i++)
+        bad |= forbidden[(uint8_t)name.ptr[i]];
     return !bad;
 }
 
