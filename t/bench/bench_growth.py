@@ -4,7 +4,7 @@ import contextlib
 import time
 
 from harness import connect
-from kit import Bench, H2load, NginxLike
+from kit import LOAD_CPU, SERVER_CPU, Bench, H2load, NginxLike, Program
 
 MB = 1024 * 1024
 
@@ -88,13 +88,23 @@ def bench_slow_client(bench: Bench) -> None:
                     time.sleep(0.05)
                     peak = max(peak, server.pss())
         peaks[server.name], costs[server.name] = [peak / MB], [(server.cpu_seconds() - before) * 1000 * MB / size]
+        server.stop()  # or the next would share its pages, and seem smaller
+
     bench.compare("peak PSS, MB", peaks, lower_is_better=True)
     bench.compare("CPU ms per MB", costs, lower_is_better=True)
 
 
 def bench_loops(bench: Bench) -> None:
-    """Two loops against one, on the same core: what sharing state costs."""
+    """Two loops against one, each with 64 connections: on one core, and then on two, one shared with the load."""
     origin = bench.origin({"1k": b"x" * 1024})
     text = f"""upstream app {{ server {origin}; keepalive 128; keepalive_requests 1000000000; }}
         server {{ listen @port; location / {{ proxy_pass http://app; }} }}"""
-    bench.race([bench.weir(text, name=f"{count} loops", workers=count) for count in (2, 1)], H2load("/1k", size=1024))
+
+    def load(server: Program, seconds: float) -> float:
+        return H2load("/1k", connections=64 * loops[server], size=1024)(server, seconds)
+
+    for cpus in (f"{SERVER_CPU}", f"{SERVER_CPU},{LOAD_CPU}"):
+        print(f" cores {cpus}")
+        loops: dict[Program, int] = {bench.weir(text, name=name, workers=count, cpus=cpus): count
+                                     for name, count in (("two loops", 2), ("one loop", 1))}
+        bench.race(list(loops), load)
