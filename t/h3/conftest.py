@@ -16,8 +16,8 @@ def h3(weir):
     """Makes connections, and closes them before weir is stopped."""
     made = []
 
-    def connect(server, **options):
-        made.append(Http3(server.port, **options))
+    def connect(server, kind=Http3, **options):
+        made.append(kind(server.port, **options))
         return made[-1]
 
     yield connect

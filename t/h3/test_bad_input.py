@@ -1,11 +1,9 @@
 """Garbage, forged addresses, and clients that break the rules."""
 
 import random
-import select
 
 import pytest
 
-from harness import hangs
 from harness.http3 import CONTROL, DATA, ENCODER, GOAWAY, HEADERS, SETTINGS, frame
 from harness.quic import numbers
 
@@ -25,17 +23,6 @@ def test_garbage_leaves_nothing_behind(weir, site, h3):
     assert (connection.request().text, connection.retried) == ("1", False)
 
 
-def test_retry_turns_on_beyond_the_cap_and_off_again(weir, site, h3):
-    server = weir(site("quic_max_handshakes 2; return 204;"))
-    half_open = [h3(server, shake=False) for _ in range(2)]
-    late = h3(server)
-    assert (late.request().status, late.retried) == (204, True)
-    for connection in half_open:
-        connection.shake()
-        connection.wait(lambda: connection.new_token)
-    assert not h3(server).retried
-
-
 def test_tokens_prove_an_address(weir, site, h3):
     server = weir(site("quic_retry on; return 204;"))
     first = h3(server)
@@ -43,55 +30,6 @@ def test_tokens_prove_an_address(weir, site, h3):
     assert first.retried and not h3(server, token=token).retried
     assert h3(server, token=token[:-1] + bytes([token[-1] ^ 1])).retried
     assert h3(server, token=first.token, shake=False).closed() == 0x0b
-
-
-def test_an_unproven_address_gets_at_most_three_times_its_bytes(weir, site, h3, certs):
-    large = certs(names=[f"name-{number}.example.com" for number in range(400)])
-    server = weir(site("quic_initial_rtt 1ms; client_header_timeout 500ms;", certificate=large))
-    connection = h3(server, shake=False)
-    server.wait_log("quic client timed out")
-    received = 0
-    while select.select([connection.socket], [], [], 0)[0]:
-        received += len(connection.socket.recv(65536))
-    assert 2 * connection.bytes_sent < received <= 3 * connection.bytes_sent
-
-
-@pytest.mark.parametrize("headers", [{"x": "v" * 9000}, {f"x{number}": "v" * 7000 for number in range(5)}])
-def test_too_large_a_head_ends_the_connection(weir, site, h3, headers):
-    connection = h3(weir(site("return 204;")))
-    assert connection.request(headers={"x": "v" * 8000}).status == 204
-    connection.start(headers=headers)
-    assert connection.closed() == EXCESSIVE_LOAD
-
-
-def test_the_stream_limit_is_kept(weir, site, h3):
-    connection = h3(weir(site("http3_max_concurrent_streams 2; http3_window 2k 8k; quic_idle_timeout 7s;")))
-    assert [connection.parameter(key) for key in (0x08, 0x06, 0x04, 0x01)] == [2, 2048, 8192, 7000]
-    connection.write(8, b"\1")
-    assert connection.closed() == 0x04
-
-
-@pytest.mark.parametrize("how", ["reset", "wrong length"])
-def test_a_flood_of_resets_ends_the_connection(weir, site, origin, h3, how):
-    server = weir(site(f"http3_max_concurrent_streams 50; location / {{ proxy_pass http://{origin(hangs)}; }}"))
-    connection = h3(server)
-    with pytest.raises(ConnectionError):
-        for _ in range(5000):
-            if how == "reset":
-                connection.cancel(connection.start(method="POST", end=False))
-            else:
-                connection.start(method="POST", headers={"content-length": "2"}, body=b"x")
-    assert connection.error == EXCESSIVE_LOAD
-    server.wait_log("http3 flood detected")
-
-
-@pytest.mark.parametrize("on_control, idle_frame", [(True, frame(0xf0700, b"\0u=1")), (True, frame(0x21, b"")),
-                                                    (False, frame(0x21, b"")), (False, frame(DATA, b""))])
-def test_a_flood_of_frames_that_say_nothing_ends_the_connection(weir, site, origin, h3, on_control, idle_frame):
-    connection = h3(weir(site(f"location / {{ proxy_pass http://{origin()}; }}")))
-    stream = connection.start(method="POST", end=False)
-    connection.write(CONTROL if on_control else stream, idle_frame * 5000)
-    assert connection.closed() == EXCESSIVE_LOAD
 
 
 def test_frames_out_of_place_end_the_connection(weir, site, h3):

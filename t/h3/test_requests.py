@@ -6,6 +6,7 @@ import pytest
 
 from harness import echoes, hangs, replies, sends, wait_until
 from harness.http3 import DATA, ENCODER, HEADERS, SERVER_CONTROL, SERVER_DECODER, frame, literals, prefixed
+from harness.quic import numbers
 
 pytestmark = [pytest.mark.any_engine, pytest.mark.modules("http_v3", "http_rewrite")]
 
@@ -174,3 +175,21 @@ def test_a_server_with_http3_off_is_not_reached(weir, site, h3):
     server = weir(site("return 204;") + site("server_name off; http3 off; return 204;"))
     assert h3(server, sni="off", shake=False).closed() == 0x178
     assert h3(server).request(headers={":authority": "off"}).status == 421
+
+
+@pytest.mark.parametrize("sent", [b"", b"\1", frame(HEADERS, b"\2\0\x80")], ids=["nothing", "a byte", "a waiting head"])
+def test_the_encoder_hears_of_a_request_that_is_reset_early(weir, site, h3, sent):
+    connection = h3(weir(site("return 204;")))
+    if sent:
+        connection.write(4, sent)
+    connection.send(numbers(0x04, 4, 0x10c, len(sent)))
+    assert connection.reset_of(4) == 0x10c
+    assert connection.wait(lambda: connection.streams[SERVER_DECODER].data[1:]) == b"\x44"
+
+
+def test_a_new_client_is_told_to_go_even_if_its_first_head_never_ends(weir, site, certs, h3):
+    server = weir(site("return 204;"))
+    connection = h3(server)
+    server.reload(site(f"ssl_verify_client on; ssl_client_certificate {certs.ca.cert};"))
+    connection.cancel(connection.open(b"\1\x10\0", end=False))
+    assert connection.closed() == 0x100

@@ -104,19 +104,21 @@ class Stream:
 
 
 class Quic:
-    """`error` is the code that the server closed with. With shake=False it only sends its first packet."""
+    """`error` is the code that the server closed with. With shake=False it only sends its first packet.
+    `limits` are transport parameters, by their numbers."""
 
-    def __init__(self, port, host="127.0.0.1", sni="localhost", alpn="h3", window=1 << 24, token=b"", shake=True):
+    def __init__(self, port, host="127.0.0.1", sni="localhost", alpn="h3", window=1 << 24, token=b"", shake=True,
+                 limits=None):
         self.address, self.socket = (host, port), None
         self.move()
         self.own_id, self.peer_id, self.token = os.urandom(ID_SIZE), os.urandom(ID_SIZE), token
-        self.keys, self.next_number, self.received = {}, defaultdict(int), defaultdict(set)
+        self.keys, self.next_number, self.largest = {}, defaultdict(int), defaultdict(int)
         self.crypto, self.streams = defaultdict(Stream), defaultdict(Stream)
         self.error = self.new_token = self.parameters = None
         self.retried = self.was_reset = False
         self.stream_limit, self.spare_ids, self.bytes_sent, self.bytes_received = 0, [], 0, 0
         self.private = X25519PrivateKey.generate()
-        self.transcript = self._hello(sni, alpn, window)
+        self.transcript = self._hello(sni, alpn, {0x05: window, **(limits or {})})
         self._begin()
         if shake:
             self.shake()
@@ -139,8 +141,8 @@ class Quic:
             self.send(numbers(0x1d, 0x100, 0))
         self.close()
 
-    def _hello(self, sni, alpn, window):
-        limits = {0x04: 1 << 30, 0x05: window, 0x07: 1 << 20, 0x09: 8, 0x0e: 4}
+    def _hello(self, sni, alpn, limits):
+        limits = {0x04: 1 << 30, 0x07: 1 << 20, 0x09: 8, 0x0e: 4, **limits}
         parameters = b"".join(numbers(key) + vector(1, numbers(value)) for key, value in limits.items())
         share = self.private.public_key().public_bytes(Encoding.Raw, PublicFormat.Raw)
         extensions = {0: vector(2, b"\0" + vector(2, sni.encode())), 5: b"\1" + bytes(4), 10: vector(2, b"\0\x1d"),
@@ -254,16 +256,18 @@ class Quic:
             reader.take(ID_SIZE)
             end = len(datagram)
         if level in self.keys:
-            seen = self.received[level]
-            number, payload = self.keys[level][1].open(datagram[:end], reader.at, max(seen, default=0))
-            seen.add(number)
+            number, payload = self.keys[level][1].open(datagram[:end], reader.at, self.largest[level])
+            self.largest[level] = max(self.largest[level], number)
             frames, kinds = Reader(payload), set()
             while frames:
                 kinds.add(self._read_frame(frames, level))
             if kinds - {0x00, 0x02} and self.error is None:
-                self.send(numbers(0x02, number, 0, 0, 0), level)
+                self._acknowledge(number, level)
             self._advance()
         return datagram[end:]
+
+    def _acknowledge(self, number, level):
+        self.send(numbers(0x02, number, 0, 0, 0), level)
 
     def _read_frame(self, frames, level):
         kind = frames.number()

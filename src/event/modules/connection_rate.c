@@ -28,9 +28,10 @@ struct bucket {
     uint64_t filled_at;
 };
 
-struct meter {
+struct rate_meter {
     struct conn_meter base;
-    struct conn *conn;
+    struct conn *conn;  /* what waits out a pause: over TCP this, */
+    struct defer *wake; /* and otherwise this */
     struct timer pause;
     struct bucket buckets[CONN_DIRECTIONS];
 };
@@ -64,39 +65,37 @@ static uint64_t pause_for(const struct bucket *bucket)
     return pause + random_fast() % pause;
 }
 
-static size_t allowance(struct conn *conn, enum conn_direction direction)
+size_t rate_meter_allowance(struct rate_meter *meter, enum conn_direction direction)
 {
-    struct meter *meter = CONTAINER_OF(conn->meter, struct meter, base);
     size_t own = tokens_in(&meter->buckets[direction]), shared = tokens_in(&loop_buckets[direction]);
 
-    meter->conn = conn;
     if ((!own || !shared) && !timer_is_set(&meter->pause))
         timer_set(&meter->pause, pause_for(own ? &loop_buckets[direction] : &meter->buckets[direction]));
     return MIN(own, shared);
 }
 
-static void charge(struct conn *conn, enum conn_direction direction, size_t bytes)
+void rate_meter_charge(struct rate_meter *meter, enum conn_direction direction, size_t bytes)
 {
-    CONTAINER_OF(conn->meter, struct meter, base)->buckets[direction].tokens -= (double)bytes;
+    meter->buckets[direction].tokens -= (double)bytes;
     loop_buckets[direction].tokens -= (double)bytes;
 }
 
-static void release(struct conn *conn)
+void rate_meter_destroy(struct rate_meter *meter)
 {
-    struct meter *meter = CONTAINER_OF(conn->meter, struct meter, base);
-
     timer_stop(&meter->pause);
     free(meter);
 }
 
 static void end_pause(struct timer *timer)
 {
-    struct conn *conn = CONTAINER_OF(timer, struct meter, pause)->conn;
+    const struct rate_meter *meter = CONTAINER_OF(timer, struct rate_meter, pause);
 
-    if (conn->closed)
-        return;
-    conn_wake(conn);
-    conn_flush(conn);
+    if (meter->wake) {
+        loop_defer(meter->wake);
+    } else if (!meter->conn->closed) {
+        conn_wake(meter->conn);
+        conn_flush(meter->conn);
+    }
 }
 
 static bool limits(const struct rates *rates)
@@ -104,18 +103,49 @@ static bool limits(const struct rates *rates)
     return rates->of[CONN_READ].per_second || rates->of[CONN_WRITE].per_second;
 }
 
-struct conn_meter *connection_rate_meter(const struct scope *server)
+struct rate_meter *rate_meter_create(const struct scope *server, struct defer *wake)
 {
     const struct rate_conf *conf = connection_rate_conf(server);
 
     if (!limits(&conf->connection) && !limits(&conf->worker))
         return NULL;
-    struct meter *meter = NEW(struct meter);
+    struct rate_meter *meter = NEW(struct rate_meter);
 
-    meter->base = (struct conn_meter){allowance, charge, release};
+    meter->wake = wake;
     meter->pause.fire = end_pause;
     for (enum conn_direction direction = 0; direction < CONN_DIRECTIONS; direction++)
         set_rate(&meter->buckets[direction], conf->connection.of[direction]);
+    return meter;
+}
+
+static struct rate_meter *meter_of(const struct conn *conn)
+{
+    return CONTAINER_OF(conn->meter, struct rate_meter, base);
+}
+
+static size_t allowance(struct conn *conn, enum conn_direction direction)
+{
+    meter_of(conn)->conn = conn;
+    return rate_meter_allowance(meter_of(conn), direction);
+}
+
+static void charge(struct conn *conn, enum conn_direction direction, size_t bytes)
+{
+    rate_meter_charge(meter_of(conn), direction, bytes);
+}
+
+static void release(struct conn *conn)
+{
+    rate_meter_destroy(meter_of(conn));
+}
+
+struct conn_meter *connection_rate_meter(const struct scope *server)
+{
+    struct rate_meter *meter = rate_meter_create(server, NULL);
+
+    if (!meter)
+        return NULL;
+    meter->base = (struct conn_meter){allowance, charge, release};
     return &meter->base;
 }
 
@@ -152,7 +182,7 @@ static bool set_rates(struct conf *cf, void *field)
 
 static const struct directive directives[] = {
     {"connection_rate", IN_HTTP | IN_SERVER, RATES(connection), "off",
-     "Bytes a second for each TCP client connection; a burst is one second's worth unless given. "
+     "Bytes a second for each client connection; a burst is one second's worth unless given. "
      "The address's default server decides."},
     {"worker_rate", IN_MAIN | IN_HTTP, RATES(worker), "off", "The same for all the HTTP clients of one loop together."},
     {0},

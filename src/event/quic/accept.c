@@ -3,6 +3,7 @@
 #include "event/quic/handshake.h"
 #include "os/random.h"
 
+#define MOST_CONNECTION_IDS 8
 #define LONGEST_TIMEOUT_MS ((uint64_t)365 * 24 * 3600 * 1000)
 
 const uint32_t quic_versions[2] = {NGTCP2_PROTO_VER_V1, NGTCP2_PROTO_VER_V2};
@@ -130,7 +131,7 @@ static ngtcp2_transport_params make_parameters(const struct quic_arrival *arriva
     parameters.initial_max_stream_data_uni = limits->stream_window;
     parameters.initial_max_data = limits->connection_window;
     parameters.max_idle_timeout = duration_of(conf->idle_timeout ? conf->idle_timeout : limits->idle_timeout);
-    parameters.active_connection_id_limit = quic_connection_id_limit(conf);
+    parameters.active_connection_id_limit = (uint64_t)MIN(conf->connection_ids, MOST_CONNECTION_IDS);
     parameters.original_dcid = arrival->first_id;
     parameters.original_dcid_present = true;
     parameters.retry_scid = arrival->initial->dcid;
@@ -166,6 +167,7 @@ bool quic_conn_accept(const struct quic_arrival *arrival, struct str packet)
     conn->is_unproven = arrival->proof != PROOF_BY_RETRY;
     unproven += conn->is_unproven;
     conn->has_token = arrival->proof != PROOF_NONE;
+    conn->meter = WEIR_HAVE_CONNECTION_RATE ? rate_meter_create(arrival->binding->default_server, &conn->turn) : NULL;
     conn->handshake = quic_handshake_create(conn, arrival->binding);
 
     int result = NGTCP2_ERR_DROP_CONN;

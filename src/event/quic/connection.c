@@ -6,7 +6,8 @@
 
 #include <errno.h>
 
-enum { HANDSHAKE_GRACE_MS = 2000, LEAST_FINISH_WAIT_MS = 1000, FINISH_WAIT_PROBES = 16, CLOSING_PROBES = 3 };
+enum { HANDSHAKE_GRACE_MS = 2000, LEAST_FINISH_WAIT_MS = 1000, LONGEST_WAIT_MS = 10000 };
+enum { FINISH_WAIT_PROBES = 16, CLOSING_PROBES = 3 };
 
 static _Thread_local struct list conns;
 
@@ -67,9 +68,10 @@ void quic_conn_fail(struct quic_conn *conn, int error)
     stop(conn, is_silent ? QUIC_DROPPED : QUIC_CLOSING);
 }
 
+/* The probe timeout is largely the client's to choose. */
 static uint64_t probes_in_ms(const struct quic_conn *conn, unsigned count)
 {
-    return count * ngtcp2_conn_get_pto(conn->lib) / NGTCP2_MILLISECONDS;
+    return MIN(count * ngtcp2_conn_get_pto(conn->lib) / NGTCP2_MILLISECONDS, LONGEST_WAIT_MS);
 }
 
 void quic_finish(struct quic_conn *conn, uint64_t code)
@@ -104,6 +106,8 @@ static void dismantle(struct quic_conn *conn)
         ngtcp2_conn_del(conn->lib);
     quic_qlog_end(conn);
     chain_clear(&conn->ticket);
+    if (WEIR_HAVE_CONNECTION_RATE && conn->meter)
+        rate_meter_destroy(conn->meter);
     if (conn->client) {
         conn->client->notify = NULL;
         client_detach(conn->client);
@@ -111,6 +115,7 @@ static void dismantle(struct quic_conn *conn)
     conn->owner = NULL;
     conn->client = NULL;
     conn->lib = NULL;
+    conn->meter = NULL;
     conn->state = QUIC_CLOSED;
     defer_cancel(&conn->turn);
 }
@@ -186,6 +191,8 @@ static void take_turn(struct defer *turn)
     ngtcp2_tstamp now = quic_now();
     if (!quic_is_closing(conn) && ngtcp2_conn_get_expiry(conn->lib) <= now)
         handle_expiry(conn, now);
+    if (conn->rate_holds_input)
+        quic_streams_resume(conn);
     if (!quic_is_closing(conn)) {
         quic_send(conn, now);
         quic_streams_tell_news(conn);
@@ -251,7 +258,6 @@ bool quic_conn_attach(struct quic_conn *conn)
     }
     conn->client->may_be_forged = !conn->has_token;
     conn->client->notify = on_notice;
-
     conn->client->owner = conn;
     client_set_idle(conn->client, true);
     return true;
@@ -268,8 +274,8 @@ void quic_conn_serve(struct quic_conn *conn)
             conn->protocol->on_drain_notice(conn->owner);
     }
     conn->takes_input = true;
-    LIST_FOR(stream, &conn->streams, struct quic_stream, link)
-        quic_stream_resume(stream);
+    quic_streams_resume(conn);
+    quic_wake(conn);
 }
 
 void quic_conn_note_answer(struct quic_conn *conn)
@@ -297,13 +303,8 @@ void quic_conn_after_read(struct quic_conn *conn, int result)
 static void repeat_farewell(struct quic_conn *conn, const struct datagram *datagram, struct str packet)
 {
     conn->late_packets++;
-    if (!conn->farewell.len || conn->late_packets & (conn->late_packets - 1) || conn->farewell.len > 3 * packet.len)
-        return;
-    uint8_t *room = quic_endpoint_reserve(conn->endpoint, NULL);
-    if (!room)
-        return;
-    memcpy(room, conn->farewell.ptr, conn->farewell.len);
-    quic_endpoint_commit(conn->endpoint, &datagram->remote, &datagram->local, conn->farewell.len, false);
+    if (conn->farewell.len && !(conn->late_packets & (conn->late_packets - 1)) && conn->farewell.len <= 3 * packet.len)
+        quic_endpoint_send(conn->endpoint, &datagram->remote, &datagram->local, conn->farewell);
 }
 
 void quic_conn_receive(struct quic_conn *conn, const struct datagram *datagram, struct str packet)

@@ -2,6 +2,7 @@
  * `turn` and `timer`, or as its first packet is refused. */
 #pragma once
 
+#include "event/modules/connection_rate.h"
 #include "event/quic/endpoint.h"
 #include "event/quic/secrets.h"
 
@@ -33,12 +34,14 @@ struct quic_conn {
     struct timer timer;
     uint64_t deadline; /* when to stop waiting for the handshake or for the last acknowledgements; or 0 */
     struct quic_qlog *qlog;
+    struct rate_meter *meter; /* NULL unless a rate applies */
+    bool rate_holds_input;
 
     struct list streams;
     struct list queues[QUIC_URGENCIES]; /* the streams that have output and a window */
     struct list news;                   /* those that the protocol must hear about after the turn's packets */
     size_t in_flight;                   /* of all streams */
-    uint64_t acknowledged_at;
+    uint64_t acknowledged_at;           /* output of a two-way stream, that is */
 
     struct chain ticket; /* a TLS message; see quic_conn_note_answer() */
     bool has_answered;
@@ -75,9 +78,17 @@ static inline void quic_wake(struct quic_conn *conn)
     loop_defer(&conn->turn);
 }
 
-/* module.c */
+/* Rates count the bytes of streams, so acknowledgements are never held up. */
+static inline size_t quic_allowance(const struct quic_conn *conn, enum conn_direction direction)
+{
+    return WEIR_HAVE_CONNECTION_RATE && UNLIKELY(conn->meter) ? rate_meter_allowance(conn->meter, direction) : SIZE_MAX;
+}
 
-unsigned quic_connection_id_limit(const struct quic_conf *conf);
+static inline void quic_charge(const struct quic_conn *conn, enum conn_direction direction, size_t bytes)
+{
+    if (WEIR_HAVE_CONNECTION_RATE && UNLIKELY(conn->meter))
+        rate_meter_charge(conn->meter, direction, bytes);
+}
 
 /* accept.c */
 
@@ -131,6 +142,8 @@ void quic_stream_schedule(struct quic_stream *stream);
 void quic_stream_add_news(struct quic_stream *stream);
 /* Nothing more will be sent on it, and the protocol is to hear of that. */
 void quic_stream_fail(struct quic_stream *stream);
+/* Offers the input that streams hold. */
+void quic_streams_resume(struct quic_conn *conn);
 void quic_streams_tell_news(struct quic_conn *conn);
 void quic_streams_end(struct quic_conn *conn);
 

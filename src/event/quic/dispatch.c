@@ -35,12 +35,9 @@ static bool may_answer(void)
 
 static void send_answer(const struct stranger *stranger, const uint8_t *packet, ngtcp2_ssize len)
 {
-    uint8_t *room = len > 0 ? quic_endpoint_reserve(stranger->endpoint, NULL) : NULL;
-    if (!room)
-        return;
-    memcpy(room, packet, (size_t)len);
-    quic_endpoint_commit(stranger->endpoint, &stranger->datagram->remote, &stranger->datagram->local, (size_t)len,
-                         false);
+    if (len > 0)
+        quic_endpoint_send(stranger->endpoint, &stranger->datagram->remote, &stranger->datagram->local,
+                           tls_bytes(packet, (size_t)len));
 }
 
 static void negotiate_version(const struct stranger *stranger, const ngtcp2_version_cid *header)
@@ -106,7 +103,7 @@ static void admit(const struct stranger *stranger, const struct binding *binding
         refuse(stranger, initial, NGTCP2_INVALID_TOKEN);
         return;
     }
-    if (arrival.proof == PROOF_NONE && initial->dcid.datalen < NGTCP2_MIN_INITIAL_DCIDLEN)
+    if (arrival.proof != PROOF_BY_RETRY && initial->dcid.datalen < NGTCP2_MIN_INITIAL_DCIDLEN)
         return;
     bool needs_retry = arrival.proof != PROOF_BY_RETRY &&
                        (has_too_many_handshakes(conf) || (conf->retry && arrival.proof == PROOF_NONE));

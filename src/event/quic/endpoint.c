@@ -132,6 +132,16 @@ void quic_endpoint_commit(struct quic_endpoint *endpoint, const struct addr *rem
     outbox->used += len;
 }
 
+void quic_endpoint_send(struct quic_endpoint *endpoint, const struct addr *remote, const struct addr *local,
+                        struct str packet)
+{
+    uint8_t *room = quic_endpoint_reserve(endpoint, NULL);
+    if (!room)
+        return;
+    memcpy(room, packet.ptr, packet.len);
+    quic_endpoint_commit(endpoint, remote, local, packet.len, false);
+}
+
 static void on_socket(void *owner, int fd, unsigned events)
 {
     struct quic_endpoint *endpoint = owner;
@@ -191,11 +201,16 @@ static bool receives(const struct quic_endpoint *endpoint, const struct addr *lo
     return bound->any.sa_family == local->any.sa_family && addr_port(bound) == addr_port(local);
 }
 
+static int rank_of(const struct quic_endpoint *endpoint)
+{
+    return 2 * endpoint->is_listening + !endpoint->listener->is_wildcard;
+}
+
 struct quic_endpoint *quic_endpoint_for(const struct addr *local)
 {
     struct quic_endpoint *found = NULL;
     LIST_FOR(endpoint, &endpoints, struct quic_endpoint, link)
-        if (receives(endpoint, local) && (!found || !found->is_listening))
+        if (receives(endpoint, local) && (!found || rank_of(endpoint) > rank_of(found)))
             found = endpoint;
     return found;
 }

@@ -25,7 +25,8 @@ struct quic_endpoint {
 };
 
 void quic_endpoint_release(struct quic_endpoint *endpoint);
-/* This loop's endpoint for a datagram sent to `local`, a listening one if there is any; or NULL. */
+/* This loop's endpoint for a datagram sent to `local`, or NULL. It prefers one that listens, and then one that
+ * is bound to that very address. */
 struct quic_endpoint *quic_endpoint_for(const struct addr *local);
 
 /* Room for one packet. NULL if the socket is full; then `retry`, unless it is NULL, is deferred once it is not. */
@@ -33,6 +34,9 @@ uint8_t *quic_endpoint_reserve(struct quic_endpoint *endpoint, struct defer *ret
 /* Sends the packet that was written there, later in this turn. With `may_join`, it may be part of a GSO batch. */
 void quic_endpoint_commit(struct quic_endpoint *endpoint, const struct addr *remote, const struct addr *local,
                           size_t len, bool may_join);
+/* Both at once, for a packet that may be lost if the socket is full. */
+void quic_endpoint_send(struct quic_endpoint *endpoint, const struct addr *remote, const struct addr *local,
+                        struct str packet);
 
 /* dispatch.c: gives a datagram to its connection, or else passes it on, answers it or drops it. */
 void quic_dispatch(void *endpoint, const struct datagram *datagram);

@@ -13,7 +13,8 @@
 #include <ngtcp2/ngtcp2_crypto_gnutls.h>
 #include <openssl/err.h>
 
-enum { LONGEST_HELLO = 16 << 10, MOST_PROTOCOLS = 4, LONGEST_TICKET_LIFE = 7 * 24 * 3600 };
+enum { LONGEST_HELLO = 16 << 10, LONGEST_FLIGHT = 100 << 10 };
+enum { MOST_PROTOCOLS = 4, LONGEST_TICKET_LIFE = 7 * 24 * 3600 };
 
 struct quic_handshake {
     ngtcp2_crypto_conn_ref reference; /* the session's pointer leads here */
@@ -33,7 +34,6 @@ struct quic_handshake {
     struct quic_resumption resumption;
     bool issues_tickets, is_complete;
     bool client_has_signed; /* it has sent CertificateVerify; a bad one fails the handshake */
-
     struct revocation_check *revocation;
 };
 
@@ -230,7 +230,7 @@ static int answer_hello(struct quic_handshake *handshake, struct str message)
     if (!hello_read_offer(&hello, message))
         return refuse(conn, GNUTLS_A_DECODE_ERROR, "client sent a malformed hello");
     handshake->peer = quic_peer_create(conn->client, &hello);
-    handshake->named = secure_named_server(&handshake->peer->secure, handshake->binding, NULL);
+    handshake->named = tls_client_server(conn->client, handshake->binding);
     handshake->server = secure_handshake_server(handshake->named, handshake->binding);
     handshake->conf = ssl_conf(handshake->server);
     handshake->peer->secure.terms = handshake->conf->loaded->terms;
@@ -281,6 +281,9 @@ int quic_handshake_receive(ngtcp2_conn *lib, ngtcp2_encryption_level level, uint
         return NGTCP2_ERR_CALLBACK_FAILURE;
     if (!handshake || ngtcp2_conn_get_handshake_completed(lib))
         return refuse(conn, GNUTLS_A_UNEXPECTED_MESSAGE, "client sent a TLS message after the handshake");
+    /* GnuTLS would gather a message of any size. A HelloRetryRequest brings a second hello. */
+    if (offset + len > (level == NGTCP2_ENCRYPTION_LEVEL_INITIAL ? 2 * LONGEST_HELLO : LONGEST_FLIGHT))
+        return refuse(conn, GNUTLS_A_RECORD_OVERFLOW, "client sent too large a handshake");
     if (handshake->session)
         return feed(handshake, level, tls_bytes(data, len));
 
@@ -369,7 +372,6 @@ static void finish(void *data, const char *failure)
         send_keepsakes(handshake);
     quic_handshake_end(conn);
     quic_conn_serve(conn);
-    quic_wake(conn);
 }
 
 void quic_handshake_conclude(struct quic_handshake *handshake)

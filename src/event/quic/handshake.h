@@ -1,5 +1,4 @@
-/* A connection's TLS handshake. It holds the cycle that it began in, and ends before the connection is served in full.
- */
+/* A connection's TLS handshake. It holds the cycle that it began in, and ends before the client is served in full. */
 #pragma once
 
 #include "event/quic/connection.h"

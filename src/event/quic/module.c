@@ -3,7 +3,7 @@
 #include "event/quic/credentials.h"
 #include "event/quic/mailbox.h"
 
-enum { MOST_CONNECTION_IDS = 8, LONGEST_INITIAL_RTT = 10000 };
+enum { LONGEST_INITIAL_RTT = 10000 };
 
 static bool set_server_id(struct conf *cf, void *field)
 {
@@ -51,11 +51,6 @@ static const struct directive directives[] = {
      "Either way, packets reach their connection's loop after a migration or reload; weir needs no eBPF for that."},
     {0},
 };
-
-unsigned quic_connection_id_limit(const struct quic_conf *conf)
-{
-    return (unsigned)MIN(conf->connection_ids, MOST_CONNECTION_IDS);
-}
 
 static void finish(struct conf *cf)
 {

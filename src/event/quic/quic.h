@@ -53,7 +53,8 @@ struct quic_protocol {
     size_t (*on_data)(void *owner, struct quic_stream *stream, struct str data, bool last);
     /* The client has abandoned either direction, or a file of the output could not be read. */
     void (*on_abandoned)(void *owner, struct quic_stream *stream);
-    /* After the packets of a turn in which the stream was flushed, or some of its output was sent. */
+    /* After the packets of a turn in which the stream was flushed or some of its output was sent, and at times besides.
+     */
     void (*on_sent)(void *owner, struct quic_stream *stream);
     /* For every stream, even one that it has not heard of. */
     void (*on_stream_end)(void *owner, struct quic_stream *stream);
@@ -95,7 +96,7 @@ static inline size_t quic_stream_backlog(const struct quic_stream *stream)
     return len ? len : stream->output_ends && !stream->has_sent_end;
 }
 
-/* Whether it only waits its turn: it has a window, and the client has acknowledged something in the last `ms`. */
+/* Whether it only waits its turn: it has a window, and the client has acknowledged some response in the last `ms`. */
 bool quic_stream_awaits_turn(const struct quic_stream *stream, uint64_t ms);
 /* Streams of one urgency take turns, but a sequential one keeps its turn while it has output. */
 void quic_stream_prioritize(struct quic_stream *stream, unsigned urgency, bool is_sequential);

@@ -22,11 +22,11 @@ static void prepare(struct packet *packet, ngtcp2_tstamp now)
     packet->path = quic_path(&packet->local, &packet->remote);
 }
 
-static void commit(struct quic_conn *conn, struct packet *packet, size_t len, bool may_join)
+/* ngtcp2 has written the addresses, but put their lengths in the path. */
+static void take_path(struct packet *packet)
 {
     packet->local.len = packet->path.local.addrlen;
     packet->remote.len = packet->path.remote.addrlen;
-    quic_endpoint_commit(conn->endpoint, &packet->remote, &packet->local, len, may_join);
 }
 
 /* In pieces that are still in the processor's cache when they are encrypted. */
@@ -43,10 +43,14 @@ static struct quic_stream *next_stream(struct quic_conn *conn)
 {
     if (conn->in_flight >= MOST_IN_FLIGHT || !ngtcp2_conn_get_max_data_left(conn->lib))
         return NULL;
-    for (struct list *queue = conn->queues; queue < conn->queues + QUIC_URGENCIES; queue++)
-        for (struct quic_stream *stream; (stream = LIST_FIRST_ITEM(queue, struct quic_stream, queued));)
+    for (struct list *queue = conn->queues; queue < conn->queues + QUIC_URGENCIES; queue++) {
+        for (struct quic_stream *stream; (stream = LIST_FIRST_ITEM(queue, struct quic_stream, queued));) {
+            if (!quic_allowance(conn, CONN_WRITE))
+                return NULL;
             if (load(stream))
                 return stream;
+        }
+    }
     return NULL;
 }
 
@@ -73,6 +77,7 @@ static void keep_in_flight(struct quic_stream *stream, size_t len)
 static void note_sent(struct quic_stream *stream, size_t len, bool with_end)
 {
     keep_in_flight(stream, len);
+    quic_charge(stream->conn, CONN_WRITE, len);
     stream->has_sent_end = with_end;
     if (!stream->is_sequential && stream->ready.len < QUIC_MAX_PACKET) /* a turn is one piece */
         link_remove(&stream->queued);
@@ -130,8 +135,10 @@ void quic_send(struct quic_conn *conn, ngtcp2_tstamp now)
             quic_conn_fail(conn, (int)len);
         if (len <= 0)
             break;
+        take_path(&packet);
         /* A larger packet probes the path, and its loss must not take others along. */
-        commit(conn, &packet, (size_t)len, conn->uses_gso && (size_t)len <= usual_size);
+        quic_endpoint_commit(conn->endpoint, &packet.remote, &packet.local, (size_t)len,
+                             conn->uses_gso && (size_t)len <= usual_size);
         written += (size_t)len;
         if (written + usual_size > quantum) {
             loop_defer_to_next_turn(&conn->turn);
@@ -153,9 +160,6 @@ void quic_send_close(struct quic_conn *conn)
     if (len <= 0)
         return;
     conn->farewell = str_of(memcpy(memory_raw((size_t)len), bytes, (size_t)len), (size_t)len);
-    packet.room = quic_endpoint_reserve(conn->endpoint, NULL);
-    if (!packet.room)
-        return;
-    memcpy(packet.room, bytes, (size_t)len);
-    commit(conn, &packet, (size_t)len, false);
+    take_path(&packet);
+    quic_endpoint_send(conn->endpoint, &packet.remote, &packet.local, conn->farewell);
 }

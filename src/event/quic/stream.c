@@ -101,9 +101,18 @@ void quic_stream_credit(struct quic_stream *stream, size_t len)
     quic_wake(conn);
 }
 
+void quic_stream_add_news(struct quic_stream *stream)
+{
+    if (!link_is_listed(&stream->news))
+        list_append(&stream->conn->news, &stream->news);
+}
+
+/* The protocol may be reading what the stream holds, so that goes only with the turn's news. */
 static void end_input(struct quic_stream *stream)
 {
     stream->input_is_over = true;
+    if (stream->held.len)
+        quic_stream_add_news(stream);
     quic_stream_credit(stream, stream->uncredited);
 }
 
@@ -114,12 +123,6 @@ void quic_stream_stop_reading(struct quic_stream *stream, uint64_t code)
         quic_wake(stream->conn);
     }
     end_input(stream);
-}
-
-void quic_stream_add_news(struct quic_stream *stream)
-{
-    if (!link_is_listed(&stream->news))
-        list_append(&stream->conn->news, &stream->news);
 }
 
 void quic_stream_abort(struct quic_stream *stream, uint64_t code)
@@ -150,9 +153,12 @@ void quic_stream_fail(struct quic_stream *stream)
 void quic_streams_tell_news(struct quic_conn *conn)
 {
     struct list news = {0};
-    list_move_all(&news, &conn->news);
+    if (conn->owner)
+        list_move_all(&news, &conn->news);
     for (struct quic_stream *stream; (stream = LIST_FIRST_ITEM(&news, struct quic_stream, news));) {
         link_remove(&stream->news);
+        if (stream->input_is_over)
+            chain_clear(&stream->held);
         if (stream->aborts) {
             end_output(stream);
             ngtcp2_conn_shutdown_stream_write(conn->lib, 0, stream->id, stream->abort_code);
@@ -172,7 +178,16 @@ static bool is_heard(const struct quic_stream *stream)
 
 static size_t offer(struct quic_stream *stream, struct str data, bool last)
 {
-    size_t taken = stream->conn->protocol->on_data(stream->conn->owner, stream, data, last);
+    struct quic_conn *conn = stream->conn;
+    struct str allowed = str_take(data, quic_allowance(conn, CONN_READ));
+    bool is_all = allowed.len == data.len;
+    size_t taken = allowed.len || is_all ? conn->protocol->on_data(conn->owner, stream, allowed, last && is_all) : 0;
+    quic_charge(conn, CONN_READ, taken);
+    if (!is_all && taken == allowed.len) {
+        conn->rate_holds_input = true;
+        if (allowed.len) /* the meter wakes the connection only once it has had to refuse */
+            quic_wake(conn);
+    }
     stream->input_is_over |= last && taken == data.len;
     return taken;
 }
@@ -186,6 +201,21 @@ void quic_stream_resume(struct quic_stream *stream)
         chain_drop(&stream->held, taken);
         if (taken < data.len)
             return;
+    }
+}
+
+/* One that has used up the allowance comes last the next time. */
+void quic_streams_resume(struct quic_conn *conn)
+{
+    conn->rate_holds_input = false;
+    LIST_FOR(stream, &conn->streams, struct quic_stream, link) {
+        size_t held = stream->held.len;
+        quic_stream_resume(stream);
+        if (conn->rate_holds_input && stream->held.len < held) {
+            link_remove(&stream->link);
+            list_append(&conn->streams, &stream->link);
+            return;
+        }
     }
 }
 
@@ -223,7 +253,8 @@ static int on_acknowledged(ngtcp2_conn *lib, int64_t id, uint64_t offset, uint64
     struct quic_stream *stream = stream_data;
     chain_drop(&stream->in_flight, len);
     conn->in_flight -= len;
-    conn->acknowledged_at = clock_now();
+    if (quic_stream_is_two_way(stream))
+        conn->acknowledged_at = clock_now();
     return 0;
 }
 
@@ -246,8 +277,8 @@ static int on_reset(ngtcp2_conn *lib, int64_t id, uint64_t size, uint64_t code, 
     end_input(stream);
     if (conn->owner)
         conn->protocol->on_abandoned(conn->owner, stream);
-    else if (quic_stream_is_two_way(stream))
-        quic_stream_abort(stream, code);
+    else
+        quic_stream_fail(stream);
     return 0;
 }
 

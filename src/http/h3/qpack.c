@@ -1,7 +1,11 @@
 /* Compresses and expands field sections with nghttp3's QPACK. */
 #include "http/h3/session.h"
 
-enum { FIELDS_ON_STACK = 48, MOST_UNSENT_INSTRUCTIONS = 64 << 10 };
+enum { FIELDS_ON_STACK = 48 };
+/* A client may insert a field, and also renew an entry that this would push out. */
+enum { INSERTIONS_PER_FIELD = 2 };
+/* Bytes of instructions. They are sent before any response, so only open streams can have some waiting. */
+enum { UNSENT_PER_STREAM = 32, UNSENT_BESIDES = 1024 };
 
 /* Of a Stream Cancellation instruction, and of the integer in it. */
 enum { INSTRUCTION_MASK = 0xc0, CANCELLATION = 0x40, PREFIX_MASK = 0x3f, CONTINUES = 0x80 };
@@ -28,6 +32,8 @@ void h3_qpack_open(struct h3_session *session, size_t max_streams)
     if (nghttp3_qpack_decoder_new(&session->decoder, H3_TABLE_SIZE, max_streams, nghttp3_mem_default()) != 0)
         abort();
     nghttp3_qpack_decoder_set_max_concurrent_streams(session->decoder, max_streams);
+    session->insertions = budget_for_chores();
+    session->most_unsent = UNSENT_BESIDES + UNSENT_PER_STREAM * max_streams;
 }
 
 void h3_qpack_close(struct h3_session *session)
@@ -47,7 +53,7 @@ static void send_instructions(struct h3_session *session)
     nghttp3_qpack_decoder_write_decoder(session->decoder, &buffer);
     chain_commit(&stream->out, nghttp3_buf_len(&buffer));
     quic_stream_flush(stream, false);
-    if (quic_stream_backlog(stream) > MOST_UNSENT_INSTRUCTIONS)
+    if (quic_stream_backlog(stream) > session->most_unsent)
         h3_fail(session, NGHTTP3_H3_EXCESSIVE_LOAD, "does not read the QPACK decoder stream");
 }
 
@@ -57,12 +63,23 @@ static bool is_waiting(const struct h3_stream *stream)
            nghttp3_qpack_decoder_get_icnt(stream->session->decoder);
 }
 
+static void charge_insertions(struct h3_session *session, uint64_t count)
+{
+    while (count && budget_spend(&session->insertions))
+        count--;
+    if (count)
+        h3_fail(session, NGHTTP3_H3_EXCESSIVE_LOAD, "sent too many QPACK instructions: http3 flood detected");
+}
+
+/* Instructions that insert nothing count once for each piece; nghttp3 takes 128 KB of them between field sections. */
 void h3_qpack_read_encoder(struct h3_session *session, struct str data)
 {
+    uint64_t before = nghttp3_qpack_decoder_get_icnt(session->decoder);
     if (nghttp3_qpack_decoder_read_encoder(session->decoder, (const uint8_t *)data.ptr, data.len) < 0) {
         h3_fail(session, NGHTTP3_QPACK_ENCODER_STREAM_ERROR, "sent an invalid QPACK encoder instruction");
         return;
     }
+    charge_insertions(session, MAX(nghttp3_qpack_decoder_get_icnt(session->decoder) - before, 1));
     send_instructions(session);
     struct list freed = {0};
     LIST_FOR(stream, &session->blocked, struct h3_stream, blocked) {
@@ -84,6 +101,8 @@ void h3_qpack_read_decoder(struct h3_stream *stream, struct str data)
         uint8_t byte = (uint8_t)data.ptr[i];
         if (!stream->in_instruction && (byte & INSTRUCTION_MASK) != CANCELLATION)
             h3_fail(stream->session, NGHTTP3_QPACK_DECODER_STREAM_ERROR, "sent an invalid QPACK decoder instruction");
+        else if (!stream->in_instruction)
+            h3_charge_chore(stream->session);
         stream->in_instruction = stream->in_instruction ? byte & CONTINUES : (byte & PREFIX_MASK) == PREFIX_MASK;
     }
 }
@@ -113,6 +132,7 @@ static bool take_field(struct h3_stream *stream, nghttp3_qpack_nv *field)
     struct str name = str_of_shared(field->name), value = str_of_shared(field->value);
     size_t longest = http_core_conf(stream->r->ctx.server)->large_client_header_buffers.size;
     bool fits = MAX(name.len, value.len) <= longest && pseudo_field(&stream->message, stream->r, name, value);
+    budget_earn(&stream->session->insertions, INSERTIONS_PER_FIELD);
     nghttp3_rcbuf_decref(field->name);
     nghttp3_rcbuf_decref(field->value);
     return fits;

@@ -63,13 +63,19 @@ static bool is_refused(const struct h3_stream *stream)
     return !h3_refresh(session) || (session->leaving && (stream->quic.id >= session->next_id || !session->requests));
 }
 
+void h3_request_refuse(struct h3_stream *stream, uint64_t code)
+{
+    stream->stage = STAGE_OVER;
+    h3_qpack_cancel(stream);
+    quic_stream_abort(&stream->quic, code);
+    h3_charge_reset(stream->session);
+}
+
 static void open_request(struct h3_stream *stream)
 {
     struct h3_session *session = stream->session;
     if (is_refused(stream)) {
-        stream->stage = STAGE_OVER;
-        h3_qpack_cancel(stream);
-        quic_stream_abort(&stream->quic, NGHTTP3_H3_REQUEST_REJECTED);
+        h3_request_refuse(stream, NGHTTP3_H3_REQUEST_REJECTED);
         return;
     }
     struct http_request *r = http_request_create(session->client, session->binding, &h3_transport, stream);
@@ -83,6 +89,8 @@ static void open_request(struct h3_stream *stream)
     session->next_id = MAX(session->next_id, stream->quic.id + 4);
     if (!session->requests++)
         h3_note_activity(session);
+    if (session->client->is_draining)
+        h3_leave(session);
 }
 
 void h3_request_start(struct h3_stream *stream, unsigned status)
@@ -94,7 +102,7 @@ void h3_request_start(struct h3_stream *stream, unsigned status)
             r, 421, "client attempted to request the server name for which the negotiated protocol is disabled");
     if (!stream->has_priority)
         h3_prioritize(stream, fields_get_named(&r->in.fields, STR("priority")));
-    if (pseudo_is_last_request(r) || r->ctx.client->is_draining)
+    if (pseudo_is_last_request(r))
         h3_leave(stream->session);
     stream->had_sound_head = !status;
     pseudo_start(&stream->message, r, status);

@@ -1,7 +1,6 @@
 /* Serves a client's HTTP/3 connection: sorts its streams, keeps its timeouts, and closes it. */
 #include "http/h3/session.h"
 
-#include "event/tls/secure.h"
 #include "http/internal.h"
 
 /* The three that HTTP/3 needs, and a few of unknown types. */
@@ -60,7 +59,7 @@ bool h3_refresh(struct h3_session *session)
     if (LIKELY(session->generation == cycle_current->generation))
         return session->binding != NULL;
     const struct binding *binding = client_binding(session->client);
-    const struct scope *server = binding ? secure_named_server(secure_of(session->client), binding, NULL) : NULL;
+    const struct scope *server = binding ? tls_client_server(session->client, binding) : NULL;
     session->generation = cycle_current->generation;
     session->binding = server && h3_is_enabled(session, server) ? binding : NULL;
     if (!session->binding) {
@@ -83,6 +82,7 @@ static void *on_open(struct quic_conn *conn, struct client *client)
     *session = (struct h3_session){.conn = conn,
                                    .client = client,
                                    .is_hq = str_is(tls_client_alpn(client), HQ),
+                                   .resets = budget_for_resets(0),
                                    .chores = budget_for_chores(),
                                    .idle_timer = {on_idle},
                                    .last_goaway = UINT64_MAX};
@@ -96,16 +96,19 @@ static void *on_open(struct quic_conn *conn, struct client *client)
     return session;
 }
 
+static void adopt(struct h3_session *session, struct h3_stream *stream)
+{
+    session->streams += !stream->session && quic_stream_is_two_way(&stream->quic);
+    stream->session = session;
+}
+
 static size_t on_data(void *owner, struct quic_stream *quic, struct str data, bool last)
 {
     struct h3_session *session = owner;
     struct h3_stream *stream = h3_stream_of(quic);
-    if (quic_stream_is_two_way(quic)) {
-        session->streams += !stream->session;
-        stream->session = session;
+    adopt(session, stream);
+    if (quic_stream_is_two_way(quic))
         return h3_request_read(stream, data, last);
-    }
-    stream->session = session;
     if (session->decoder)
         h3_control_read(stream, data, last);
     quic_stream_credit(quic, data.len);
@@ -114,6 +117,10 @@ static size_t on_data(void *owner, struct quic_stream *quic, struct str data, bo
 
 static void abandon_request(struct h3_session *session, struct h3_stream *stream)
 {
+    if (stream->stage == STAGE_NEW && !quic_is_closing(session->conn)) {
+        adopt(session, stream);
+        h3_request_refuse(stream, NGHTTP3_H3_REQUEST_CANCELLED);
+    }
     if (!stream->r)
         return;
     if (!quic_is_closing(session->conn)) {
@@ -130,7 +137,7 @@ static void on_abandoned(void *owner, struct quic_stream *quic)
     struct h3_stream *stream = h3_stream_of(quic);
     if (!quic_stream_is_two_way(quic))
         h3_control_lost(owner, stream);
-    else if (stream->r)
+    else if (stream->r || stream->stage == STAGE_NEW)
         abandon_request(owner, stream);
     else if (!quic->has_sent_end)
         quic_stream_abort(quic, NGHTTP3_H3_REQUEST_CANCELLED);

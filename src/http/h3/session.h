@@ -13,7 +13,7 @@
 
 #include <nghttp3/nghttp3.h>
 
-#define H3_TABLE_SIZE 4096
+#define H3_TABLE_SIZE 4096 /* of a client's QPACK dynamic table */
 
 struct h3_conf {
     bool enabled, hq;
@@ -43,7 +43,9 @@ struct h3_session {
     bool has_settings;
     uint64_t max_push_id, last_goaway;
     nghttp3_qpack_decoder *decoder;
-    struct list blocked; /* streams that wait for the dynamic table */
+    struct list blocked;      /* streams that wait for the dynamic table */
+    struct budget insertions; /* into that table; fields earn them */
+    size_t most_unsent;       /* on `acknowledgements` */
 
     /* From the cycle with this generation. */
     uint64_t generation;
@@ -134,6 +136,8 @@ void h3_qpack_thread_end(void);
 /* request.c */
 
 size_t h3_request_read(struct h3_stream *stream, struct str data, bool last);
+/* For a stream that will never have a request. */
+void h3_request_refuse(struct h3_stream *stream, uint64_t code);
 /* Starts the request, or fails it with `status`. */
 void h3_request_start(struct h3_stream *stream, unsigned status);
 /* Keeps client_body_timeout. */
