@@ -9,6 +9,7 @@ import zlib
 import pytest
 
 from harness import binary
+from harness.modules import require
 from harness.origin import Origins
 from harness.process import Daemon
 from harness.server import Servers
@@ -51,10 +52,8 @@ def has_ipv6():
 
 
 def pytest_runtest_setup(item):
-    for name in (name for marker in item.iter_markers("modules") for name in marker.args):
-        if name not in binary.built_modules():
-            assert name in binary.known_modules(), f"auto/modules has no module {name}"
-            pytest.skip(f"{name} is not built")
+    for marker in item.iter_markers("modules"):
+        require(*marker.args)
     if item.get_closest_marker("root") and os.geteuid() != 0:
         pytest.skip("needs root")
     if item.get_closest_marker("ipv6") and not has_ipv6():

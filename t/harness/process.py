@@ -7,6 +7,8 @@ import subprocess
 from pathlib import Path
 from typing import Mapping, Optional, Sequence, Union
 
+from .binary import WEIR
+from .modules import skip_if_refused_for_a_module
 from .wait import TIMEOUT, wait_until
 from .workspace import Files, Workspace
 
@@ -39,6 +41,8 @@ def run(command: Command, input: Union[str, bytes] = b"", check: bool = True, en
     words = [str(word) for word in command]
     result = Result(subprocess.run(words, input=input.encode() if isinstance(input, str) else input,
                                    capture_output=True, env=environment(env), cwd=cwd, timeout=timeout))
+    if check and not result.ok and str(WEIR) in words:
+        skip_if_refused_for_a_module(result.output)
     assert result.ok or not check, f"{' '.join(words)} exited with {result.returncode}:\n{result.output}"
     return result
 
@@ -79,7 +83,9 @@ class Daemon(Workspace):
         self.process = process
 
         def started() -> bool:
-            assert process.poll() is None, f"{self.command[0]} exited with {process.returncode}:\n{self.output}"
+            if process.poll() and str(WEIR) in self.command:
+                skip_if_refused_for_a_module(self.output)
+            assert process.returncode is None, f"{self.command[0]} exited with {process.returncode}:\n{self.output}"
             return is_bound(self.port, self.ready) if self.ready in ("tcp", "udp") else (self.dir / self.ready).exists()
 
         wait_until(started, f"{self.command[0]} to start")

@@ -10,12 +10,14 @@ from signal import SIGKILL, SIGTERM
 import psutil
 
 from .binary import WEIR
+from .modules import require, skip_if_refused_for_a_module
 from .process import environment, run
 from .wait import TIMEOUT, wait_until
 from .wire import as_bytes, connect, family_of
 from .workspace import LOOPBACK, Workspace
 
 ERROR_LOG = "logs/error.log"
+ACCESS_LOG = "logs/access.log"  # which needs no directive
 PID_FILE = "logs/weir.pid"
 TROUBLE = re.compile(r"\[alert\]|\w+Sanitizer|runtime error:|Assertion .* failed|exited on signal")
 SANITIZER_OPTIONS = {"UBSAN_OPTIONS": "print_stacktrace=1", "TSAN_OPTIONS": "second_deadlock_stack=1"}
@@ -70,11 +72,13 @@ class Server(Workspace):
                                      if not re.search(rf"(^|[\s;\ufeff]){name}\s", text))]
         return [self.expand(str(word)) for word in (*self.wrapper, *words, *arguments)]
 
-    def run(self, *arguments):
+    def run(self, *arguments, may_skip=True):
         """Runs the binary with this server's prefix and configuration."""
         __tracebackhide__ = True
         result = run(self.command(*arguments), check=False, env=self.env, cwd=self.dir)
         assert result.returncode >= 0 and not self._trouble_in(result.stderr), result
+        if may_skip and not result.ok:
+            skip_if_refused_for_a_module(result.output)
         return result
 
     def check(self):
@@ -104,7 +108,11 @@ class Server(Workspace):
 
     def _listening(self):
         __tracebackhide__ = True
-        assert not self.process.poll(), f"weir exited with {self.process.returncode}:\n{self.stderr or self.log}"
+        if status := self.process.poll():
+            if status == 1:  # a refusal, which close() need not report again
+                self.process = None
+                skip_if_refused_for_a_module(self.stderr + self.log)
+            raise AssertionError(f"weir exited with {status}:\n{self.stderr or self.log}")
         return self.pid
 
     @property
@@ -206,6 +214,8 @@ class Server(Workspace):
                           f"{pattern!r} in {file}")[0]
 
     def lines(self, file):
+        if file == ACCESS_LOG:
+            require("access_log")
         return self.read(file).split("\n")[:-1]
 
     def wait_lines(self, file, count=1):

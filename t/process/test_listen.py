@@ -103,6 +103,7 @@ for name in ("second.conf", "first.conf"):
 
 
 @pytest.mark.root
+@pytest.mark.modules("http_rewrite")
 def test_a_wildcard_address_comes_and_goes(weir, says):
     """In a network namespace, where every address is loopback."""
     isolated = ["unshare", "--net", "--pid", "--fork", "--mount-proc", "--kill-child"]

@@ -1,12 +1,12 @@
 import pytest
 
-from harness import built_modules, wait_until
+from harness import wait_until
+from harness.modules import require
 
 
 @pytest.fixture(autouse=True)
 def needs_stream():
-    if not {"stream_core", "stream_proxy", "stream_return"} <= built_modules():
-        pytest.skip("needs the stream modules")
+    require("stream_core", "stream_proxy", "stream_return")
 
 
 @pytest.fixture
