@@ -2,11 +2,17 @@
 #include "core/conf_loader.h"
 #include "core/directive.h"
 
+#define MOST_MODULES_NAMED 12
+
 static const char *left_out_hint(struct pool *pool)
 {
     struct text text = TEXT_IN(pool);
-    for (const char *const *name = modules_left_out; *name; name++)
-        text_printf(&text, "%s%s", name == modules_left_out ? " (this build leaves out the modules " : ", ", *name);
+    size_t count = 0;
+    for (; modules_left_out[count]; count++)
+        if (count < MOST_MODULES_NAMED)
+            text_printf(&text, "%s%s", count ? ", " : " (this build leaves out the modules ", modules_left_out[count]);
+    if (count > MOST_MODULES_NAMED)
+        text_printf(&text, " and %zu more; \"weir -V\" lists those that it has", count - MOST_MODULES_NAMED);
     if (text.len)
         text_char(&text, ')');
     return text_str(&text).ptr;
