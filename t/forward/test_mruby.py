@@ -1,5 +1,6 @@
 """mruby scripts: nghttpx's interface, what weir adds, and what a script cannot break."""
 
+import os
 import threading
 
 import pytest
@@ -239,7 +240,6 @@ MISTAKES = {
     "env.resp.return('a'); env.resp.return('b')": "already been returned",
     "env.var['remote_addr'] = 'x'": "cannot be changed",
     "env.fetch('localhost')": "takes a path",
-    "env.fetch('/huge')": "too large",
     "Fiber.new { env.fetch('/') }.resume": "inside a Fiber",
     "Fiber.yield": "Fiber.yield outside",
     "$kept.path": "kept past its request",
@@ -253,10 +253,10 @@ MISTAKES = {
 
 
 @logic
+@pytest.mark.limit("an mruby interpreter's memory")
 def test_a_mistake_fails_only_its_request(scripted):
     cases = "".join(f"when '/{number}' then {code}\n" for number, code in enumerate(MISTAKES))
-    server = scripted(f"case env.req.path\n{cases}else $kept = env.req\nend", outside="mruby_memory_limit 8m;",
-                      inside="location /huge { root @dir; }", files={"huge": b"x" * 2000000})
+    server = scripted(f"case env.req.path\n{cases}else $kept = env.req\nend", outside="mruby_memory_limit 8m;")
     for number, (code, message) in enumerate(MISTAKES.items()):
         assert server.get("/").status == 200, code
         assert server.get(f"/{number}").status == 500, code
@@ -325,6 +325,7 @@ def test_a_get_made_a_head_is_framed_whatever_the_filters_do(scripted, inside, b
 
 
 @logic
+@pytest.mark.limit("hooks waiting in")
 def test_more_waiting_hooks_than_fit_in_memory_fail_alone(scripted, origin):
     release = threading.Event()
 
@@ -352,3 +353,26 @@ def test_a_script_that_holds_nearly_all_its_memory_still_runs(scripted):
     server = scripted(script=ballast(4) + app("env.resp.return env.fetch('/a').body"),
                       outside="mruby_memory_limit 1m;")
     assert server.get("/").text == "ok"
+
+
+@logic
+@pytest.mark.limit("a response to `env.fetch`")
+@pytest.mark.parametrize("setting, most", [("", 1 << 20), ("subrequest_output_buffer_size 2m;", 2 << 20)])
+def test_a_fetched_response_has_a_limit(scripted, setting, most):
+    server = scripted("env.resp.return env.fetch('/files' + env.req.path).body.bytesize.to_s", outside=setting,
+                      inside="location /files/ { root @dir; }")
+    for name, size in (("most", most), ("more", most + 1), ("vast", 1 << 30)):
+        os.truncate(server.write(f"files/{name}", b""), size)
+    assert server.get("/more").status == server.get("/vast").status == 500
+    server.wait_log("its response is too large", count=2)
+    assert server.get("/most").text == str(most)
+
+
+@logic
+@pytest.mark.limit("the C stack under an mruby script")
+@pytest.mark.parametrize("note", ["", "# fetch, which puts hooks on fibers"])
+def test_joining_a_very_deep_array_fails_only_its_request(scripted, note):
+    server = scripted(f"a = ['x']; env.var['arg_depth'].to_i.times {{ a = [a] }}; env.resp.return a.join {note}")
+    assert server.get("/?depth=300000").status == 500
+    server.wait_log("recursion is too deep")
+    assert server.get("/?depth=1000").text == "x"

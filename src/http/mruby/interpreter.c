@@ -14,6 +14,7 @@
 #define MOST_MESSAGE 512
 #define FIBER_RESERVE_SHARE 16
 #define FIBER_ROOM ((size_t)16 * 1024)
+#define MOST_STACK ((uintptr_t)1024 * 1024)
 
 /* A hook runs on a fiber, which goes on to serve other requests. It yields :done after each, yields nil
  * to wait for a fetch, and returns an exception. */
@@ -52,6 +53,11 @@ static void *allocate(mrb_state *mrb, void *memory, size_t size, void *data)
     if (!size) {
         interpreter->used -= before;
         free(memory);
+        return NULL;
+    }
+    /* Methods such as Array#join recurse in C without a limit, but they allocate at each level. */
+    if ((uintptr_t)__builtin_frame_address(0) < interpreter->stack_floor) {
+        interpreter->was_too_deep = true;
         return NULL;
     }
     if (size > before && size - before > interpreter->limit - MIN(interpreter->used, interpreter->limit))
@@ -133,7 +139,11 @@ struct str interpreter_try(struct interpreter *interpreter, interpreter_task *ta
     const size_t allowance = (size_t)1024 * 1024; /* so that running out of memory can be described too */
     mrb_state *mrb = interpreter->mrb;
     int arena = mrb_gc_arena_save(mrb);
+    uintptr_t outer_floor = interpreter->stack_floor;
     mrb_bool failed;
+
+    interpreter->stack_floor = outer_floor ? outer_floor : (uintptr_t)__builtin_frame_address(0) - MOST_STACK;
+    interpreter->was_too_deep = false;
     struct description description = {mrb_protect_error(mrb, run_errand, &(struct errand){task, data}, &failed),
                                       TEXT_IN(pool)};
 
@@ -142,8 +152,10 @@ struct str interpreter_try(struct interpreter *interpreter, interpreter_task *ta
         mrb_protect_error(mrb, describe, &description, &(mrb_bool){0});
         interpreter->limit -= allowance;
         if (mrb_ptr(description.exception) == mrb->nomem_err)
-            text_add(&description.text, STR(" (see mruby_memory_limit)"));
+            text_add(&description.text,
+                     interpreter->was_too_deep ? STR(" (recursion is too deep)") : STR(" (see mruby_memory_limit)"));
     }
+    interpreter->stack_floor = outer_floor;
     mrb_gc_arena_restore(mrb, arena);
     return failed ? text_str(&description.text) : STR_NULL;
 }

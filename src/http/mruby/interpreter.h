@@ -42,6 +42,8 @@ struct interpreter {
     mrb_state *mrb;
     struct pool *pool;
     size_t used, limit;
+    uintptr_t stack_floor; /* in a task, the address below which the C stack is too deep; otherwise 0 */
+    bool was_too_deep;
     struct RClass *module, *classes[OBJECT_CTX];
     mrb_func_t initialize_fiber; /* mruby's own */
     mrb_sym resume, done, on_req, on_resp;
