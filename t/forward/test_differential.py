@@ -232,6 +232,20 @@ def test_failures_error_pages_and_the_proxy_protocol(compare, origin):
         add-x-forwarded-for=yes""", scenario, **{"502.html": "custom page"})
 
 
+@pytest.mark.parametrize("first, second", [("502", "502"), ("*", "502"), ("*", "*")])
+def test_the_first_error_page_wins(compare, first, second):
+    compare(PLAIN + f"""backend=<a>
+        backend=<down>;/down
+        error-page={first}=@files/first
+        error-page={second}=@files/second""", lambda side, _: (side.ask("/"), side.ask("/down")),
+            first="custom first", second="custom second")
+
+
+def test_a_timeout_of_zero_is_none(compare):
+    names = "frontend-write frontend-read backend-read backend-write backend-connect".split()
+    compare(PLAIN + "backend=<a>\n" + "\n".join(f"{name}-timeout=0" for name in names), everyday)
+
+
 def test_tls_and_http2_backends(compare, weir, certs):
     far = weir(f"""server {{ listen @port ssl; listen @port2; http2 on; {certs()}
         return 200 "$server_protocol $ssl_server_name $http_host $http_via $http_x_forwarded_proto"; }}""")

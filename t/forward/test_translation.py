@@ -73,7 +73,7 @@ def test_a_configuration_with_most_options_loads(translate, accepted, certs):
                 "more.conf": "workers=3\r\n"}))
     assert lines >= {
         "worker_processes 3;", "proxy_read_timeout 90s;", "ssl_protocols TLSv1.3;", "connection_rate read=1m;",
-        "worker_rate write=2m:1k;", "server_name other.test *.other.test;", "http2_table_size decoder=8k;",
+        "worker_rate write=2m:1k;", "server_name *.other.test other.test;", "http2_table_size decoder=8k;",
         "proxy_http2_settings_timeout 10s;", "proxy_http2_cookie_crumbling on;", "http2_cipher_block_list on;",
         "proxy_ssl_verify on;", "ssl_early_data on;", "ssl_conf_command Options KTLS;",
         "proxy_ssl_conf_command Options KTLS;",
@@ -116,6 +116,29 @@ def test_http3_options(translate, certs):
         frontend-quic-congestion-controller=bbr
         frontend-quic-initial-rtt=100ms
         quic-server-id=01020304""")) >= {"quic_retry on;", "quic_congestion bbr;", "http3_window 256k 1m;"}
+
+
+def test_the_settings_timeout_is_known_as_nghttpx_and_as_its_manual_spell_it(translate):
+    for word in ("settings", "setting"):
+        assert "http2_settings_timeout 3s;" in directives(translate(BASE + f"frontend-http2-{word}-timeout=3"))
+
+
+@pytest.mark.modules("ssl")
+def test_certificates_for_the_same_names_in_any_order_share_a_server(translate, accepted, certs):
+    own, rsa = certs("a.test", names=["a.test", "b.test"]), certs("b.test", names=["b.test", "a.test"], key="rsa")
+    result = translate(f"""frontend=127.0.0.1,@port
+        private-key-file={own.key}
+        certificate-file={own.cert}
+        subcert={rsa.key}:{rsa.cert}
+        no-ocsp=yes""")
+    assert f"ssl_certificate {rsa.cert};" in accepted(result) and result.stdout.count("server {") == 1
+
+
+@pytest.mark.parametrize("line", ["server-name=off", "frontend-http2-idle-timeout=0"])
+def test_a_value_that_weir_would_take_otherwise_is_reported(translate, line):
+    result = translate(BASE + line)
+    assert f'"{line.split("=")[0]}" is not carried over' in result.stderr
+    assert "keepalive_timeout 1m;" in directives(result)
 
 
 def test_what_is_left_behind_is_reported_with_its_line(translate):

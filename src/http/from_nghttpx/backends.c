@@ -63,7 +63,7 @@ static void derive_resolver(struct translation *t)
 {
     struct str family = setting(t, "backend-address-family").text;
     int64_t tries = MIN(str_to_number(setting(t, "dns-max-try").text), 100);
-    int64_t first_wait = conf_parse_msec(setting(t, "dns-lookup-timeout").text);
+    int64_t first_wait = MIN(conf_parse_msec(setting(t, "dns-lookup-timeout").text), INT32_MAX);
 
     if (!family.len && (setting_is_on(t, "backend-ipv4") || setting_is_on(t, "backend-ipv6")))
         setting_add(t, "backend-address-family", family = setting_is_on(t, "backend-ipv4") ? STR("ipv4") : STR("ipv6"));

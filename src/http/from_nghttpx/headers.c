@@ -112,6 +112,18 @@ static void derive_redirects(struct translation *t)
     setting_addf(t, "@redirects", "https://%s/ $scheme://$http_host/", host);
 }
 
+static void derive_server_name(struct translation *t)
+{
+    struct value name = setting(t, "server-name");
+
+    if (str_is(name.text, "on") || str_is(name.text, "off") || str_is(name.text, "build"))
+        translation_warn(t, name, "\"server-name\" is not carried over: \"%s\" is a keyword of server_tokens",
+                         name.text.ptr);
+    setting_add(t, "@server-name", without_variables(t, name.text));
+    if (setting_is_on(t, "no-server-rewrite") || setting_is_on(t, "http2-proxy"))
+        setting_add(t, "@keeps-server", STR("yes"));
+}
+
 void derive_headers(struct translation *t)
 {
     struct str passed =
@@ -123,9 +135,7 @@ void derive_headers(struct translation *t)
     derive_added(t, "add-response-header", "@response-headers");
     derive_alt_svc(t);
     derive_redirects(t);
-    setting_add(t, "@server-name", without_variables(t, setting(t, "server-name").text));
-    if (setting_is_on(t, "no-server-rewrite") || setting_is_on(t, "http2-proxy"))
-        setting_add(t, "@keeps-server", STR("yes"));
+    derive_server_name(t);
     for (struct str name; str_next_item(&passed, ',', &name);)
         setting_add(t, "@passed-headers", name);
 }

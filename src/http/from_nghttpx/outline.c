@@ -76,7 +76,7 @@ static const char *const outline[] = {
     "http2_max_concurrent_streams <frontend-http2-max-concurrent-streams>;",
     "http2_window <frontend-http2-window-size> <frontend-http2-connection-window-size>;",
     "http2_table_size" TABLES("frontend"),
-    "http2_settings_timeout <frontend-http2-setting-timeout>;",
+    "http2_settings_timeout <frontend-http2-settings-timeout>;",
     FRONT_TLS "<!no-http2-cipher-block-list>http2_cipher_block_list on;",
     "<?frontend-http2-optimize-window-size>http2_autotune on;",
     "<?padding>http2_padding <padding>;",

@@ -75,7 +75,7 @@ static void read_frontend(struct translation *t, struct servers *servers, struct
         setting_add(t, pool_str(t->pool, kind).ptr, STR("yes"));
 }
 
-static void add_name(const struct translation *t, struct text *names, const ASN1_STRING *string)
+static void add_name(const struct translation *t, str_array *names, const ASN1_STRING *string)
 {
     struct str name = str_of((const char *)ASN1_STRING_get0_data(string), (size_t)ASN1_STRING_length(string));
     struct str bare = name, host, port;
@@ -83,13 +83,30 @@ static void add_name(const struct translation *t, struct text *names, const ASN1
     str_skip(&bare, "*.");
     if (uri_parse_host(t->pool, bare, &host, &port) && !port.ptr && str_find_char(host, '*') < 0 &&
         !strchr("~.$", host.ptr[0]))
-        text_printf(names, " %s", quoted(t, pool_lower(t->pool, name)));
+        *ARRAY_PUSH(t->pool, names) = pool_lower(t->pool, name);
+}
+
+static int compare_names(const void *left, const void *right)
+{
+    return str_compare(*(const struct str *)left, *(const struct str *)right);
+}
+
+/* Sorted, so that certificates for the same names share a server, as an RSA and an ECDSA one must. */
+static struct str as_arguments(const struct translation *t, str_array *names)
+{
+    struct text text = TEXT_IN(t->pool);
+
+    if (names->count)
+        qsort(names->items, names->count, sizeof *names->items, compare_names);
+    ARRAY_FOR(name, names)
+        text_printf(&text, " %s", quoted(t, *name));
+    return text_str(&text);
 }
 
 /* As arguments of server_name; empty if the file cannot be read or has none. */
 static struct str names_in_certificate(const struct translation *t, struct str path)
 {
-    struct text names = TEXT_IN(t->pool);
+    str_array names = {0};
     BIO *file = BIO_new_file(path.ptr, "r");
     X509 *certificate = file ? PEM_read_bio_X509(file, NULL, NULL, NULL) : NULL;
     GENERAL_NAMES *others = certificate ? X509_get_ext_d2i(certificate, NID_subject_alt_name, NULL, NULL) : NULL;
@@ -99,12 +116,12 @@ static struct str names_in_certificate(const struct translation *t, struct str p
     for (int i = 0; i < sk_GENERAL_NAME_num(others); i++)
         if (sk_GENERAL_NAME_value(others, i)->type == GEN_DNS)
             add_name(t, &names, sk_GENERAL_NAME_value(others, i)->d.dNSName);
-    if (!names.len && common >= 0)
+    if (!names.count && common >= 0)
         add_name(t, &names, X509_NAME_ENTRY_get_data(X509_NAME_get_entry(subject, common)));
     GENERAL_NAMES_free(others);
     X509_free(certificate);
     BIO_free(file);
-    return text_str(&names);
+    return as_arguments(t, &names);
 }
 
 static void add_certificate(struct translation *t, struct servers *servers, struct value certificate, struct str key,
@@ -164,21 +181,25 @@ static void add_error_page(struct translation *t, struct servers *servers, struc
                     STR_ARG(name), quoted(t, without_variables(t, absolute_path(t, path))));
 }
 
-/* The first error_page for a status wins. nghttpx answers 431 to a head that is too large, for which weir has 494. */
+/* In both programs the first page for a status wins, and in nghttpx "*" is one for every status. nghttpx answers 431 to
+ * a head that is too large, for which weir has 494. */
 static void read_error_pages(struct translation *t, struct servers *servers)
 {
     struct str general = STR_NULL;
+    bool is_taken[600] = {[499] = true};
 
     ARRAY_FOR(page, setting_values(t, "error-page")) {
         struct str path = page->text, code = str_cut(&path, '=');
         int64_t status = str_to_number(code);
 
-        if (!path.len || (!str_is(code, "*") && (status < 400 || status > 599)))
+        if (!path.len || (!str_is(code, "*") && (status < 400 || status >= (int64_t)COUNT_OF(is_taken)))) {
             translation_fail(t, *page, "invalid error-page \"%s\"", page->text.ptr);
-        else if (str_is(code, "*"))
-            general = path;
-        else if (status != 499)
+        } else if (str_is(code, "*")) {
+            general = general.ptr ? general : path;
+        } else if (!general.ptr && !is_taken[status]) {
+            is_taken[status] = true;
             add_error_page(t, servers, status == 431 ? STR("494 =431") : code, code, path);
+        }
     }
     if (general.ptr) {
         add_error_page(t, servers, STR("400 403 404 405 413 414 421 425 500 501 502 503 504 505"), STR("any"), general);

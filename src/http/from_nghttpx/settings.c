@@ -8,6 +8,7 @@
 
 #define MOST_INCLUDE_DEPTH 16
 #define MOST_FILE_SIZE ((size_t)64 * 1024 * 1024)
+#define NO_TIMEOUT "365d" /* in weir, one of 0 expires at once */
 
 value_array *setting_values(struct translation *t, const char *name)
 {
@@ -95,6 +96,8 @@ static struct str convert(const struct translation *t, const struct option *opti
         return in_units(t->pool, conf_parse_size(given), sizes);
     case OPTION_DURATION:
         return in_units(t->pool, nghttpx_duration(given), durations);
+    case OPTION_TIMEOUT:
+        return nghttpx_duration(given) ? in_units(t->pool, nghttpx_duration(given), durations) : STR(NO_TIMEOUT);
     case OPTION_CHOICE:
         return choose(str_c(option->detail), given);
     case OPTION_PATH:
@@ -207,9 +210,10 @@ static void settle_shared(struct translation *t, const struct option *option)
 {
     struct value own = setting(t, option->name), other = setting(t, option->detail);
 
-    if (!setting_is_on(t, option->name) || str_eq(own.text, other.text))
+    if (!own.text.ptr || str_eq(own.text, other.text))
         return;
-    if (other.text.ptr)
+    /* To lift one protocol's timeout must not lift the others'. */
+    if (other.text.ptr || str_is(own.text, NO_TIMEOUT))
         translation_warn(t, own, "\"%s\" is not carried over: weir has one setting for it and \"%s\"", option->name,
                          option->detail);
     else

@@ -10,6 +10,7 @@ enum option_kind {
     OPTION_NUMBER,
     OPTION_SIZE,
     OPTION_DURATION,
+    OPTION_TIMEOUT, /* a duration, of which 0 means none */
     OPTION_PATH,
     OPTION_TEXT,
     OPTION_CHOICE,  /* `detail` lists "theirs=ours" pairs */
