@@ -1,4 +1,4 @@
-"""proxy_max_conns, connection_rate and worker_rate. A rate is shown by what has not arrived, which load cannot undo."""
+"""The limits of forwarding and translating. A rate is shown by what has not arrived, which load cannot undo."""
 
 import threading
 
@@ -17,6 +17,7 @@ def gated(origin):
 
 
 @pytest.mark.modules("http_max_conns")
+@pytest.mark.limit("requests with backends")
 def test_requests_for_a_busy_host_queue_in_order(weir, origin, gated):
     server = weir(f"""server {{ listen @port; proxy_max_conns per_host=1;
         location / {{ proxy_pass http://{gated}; }} location /other {{ proxy_pass http://{origin()}; }} }}""")
@@ -32,6 +33,7 @@ def test_requests_for_a_busy_host_queue_in_order(weir, origin, gated):
 
 
 @pytest.mark.modules("http_max_conns", "http_v2")
+@pytest.mark.limit("requests with backends")
 def test_one_client_connection_is_capped_and_another_is_not_held_up(weir, gated):
     server = weir(f"server {{ listen @port; http2 on; proxy_max_conns per_client=2;"
                   f"location / {{ proxy_pass http://{gated}; }} }}")
@@ -57,6 +59,7 @@ def test_a_rate_loses_no_bytes(weir, origin, certs, setting, ssl):
 
 @pytest.mark.modules("connection_rate")
 @pytest.mark.parametrize("directive", ["worker_rate", "connection_rate"])
+@pytest.mark.limit("bytes a second of a client")
 def test_reading_stops_after_the_burst(weir, directive):
     server = weir(f"{directive} read=1:4k; server {{ listen @port; client_header_timeout 1s; return 200; }}")
     client = server.connect()
@@ -67,6 +70,7 @@ def test_reading_stops_after_the_burst(weir, directive):
 
 @pytest.mark.modules("connection_rate")
 @pytest.mark.parametrize("directive, is_shared", [("worker_rate", True), ("connection_rate", False)])
+@pytest.mark.limit("bytes a second of a client")
 def test_only_a_workers_bucket_is_shared(weir, directive, is_shared):
     server = weir(f"{directive} write=1:4k; server {{ listen @port; root @dir; sendfile on; }}",
                   files={"file": "x" * 3000})
@@ -79,3 +83,30 @@ def test_only_a_workers_bucket_is_shared(weir, directive, is_shared):
     else:
         assert len(head.read_body()) == 3000
     client.reset()
+
+
+@pytest.mark.limit("the answer of a `proxy_via_proxy` proxy")
+@pytest.mark.parametrize("size, status", [(8192, 200), (8193, 502)])
+def test_a_proxys_answer_has_a_limit(weir, origin, size, status):
+    def parent(connection):
+        connection.read_until(b"\r\n\r\n")
+        connection.send(b"HTTP/1.1 200 OK\r\na: ".ljust(size - 4, b"b") + b"\r\n\r\n")
+        if status == 200:
+            connection.read_until(b"\r\n\r\n")
+            connection.send(b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n")
+        else:
+            connection.closed()
+    server = weir(f"server {{ listen @port; location / {{ proxy_via_proxy http://{origin.tcp(parent)};"
+                  f"proxy_pass http://{origin()}; }} }}")
+    assert server.get("/").status == status
+
+
+@pytest.mark.any_engine
+@pytest.mark.modules("from_nghttpx")
+@pytest.mark.limit("a file for `--from-nghttpx`", megabytes=400)
+def test_a_translation_reads_so_much_and_so_deep(weir):
+    chain = {f"{number}.conf": f"include={number + 1}.conf" for number in range(17)}
+    server = weir.prepare(files={**chain, "17.conf": "workers=7"})
+    assert "worker_processes 7;" in server.run("--from-nghttpx", "1.conf").stdout
+    assert "nested too deeply" in server.run("--from-nghttpx", "0.conf").stderr
+    assert "File too large" in server.run("--from-nghttpx", "/dev/zero").stderr

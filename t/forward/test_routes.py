@@ -192,6 +192,7 @@ def test_a_page_from_elsewhere_cannot_replace_the_routes(routed, named):
 
 
 @logic
+@pytest.mark.limit("patterns on all the lines", megabytes=256)
 def test_a_short_body_cannot_ask_for_a_vast_table(routed, named):
     old, = named("old")
     server = routed(at(old))
@@ -221,3 +222,14 @@ def test_a_replacement_that_a_reload_overtakes_leaves_names_followed(routed, ori
     wait_until(lambda: server.get("/").text == "first", "the first address")
     names.zone = "app.test. 1 IN A 127.0.0.2"
     wait_until(lambda: server.get("/").text == "second", "the second address")
+
+
+@logic
+@pytest.mark.limit("a body for `routes_api`")
+def test_a_body_has_a_limit(routed, named):
+    old, new = named("old", "new")
+    server = routed(at(old))
+    body = f"backend={at(new)}\n".ljust(1 << 20, "#")
+    assert server.raw(f"POST {CONFIG} HTTP/1.1\r\nHost: a\r\nContent-Length: {len(body) + 1}\r\n\r\n").status == 413
+    assert server.get("/").text == "old"
+    assert (server.post(CONFIG, body).status, server.get("/").text) == (200, "new")
