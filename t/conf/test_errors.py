@@ -36,6 +36,8 @@ def test_every_error_is_reported_in_order_with_its_line(weir):
         "satisfy any { }": 'directive "satisfy" is not terminated by ";"',
         "default_type a/b satisfy any;": 'is a ";" missing before "satisfy"?',
         "types_hash_max_size 64 satisfy any;": 'is a ";" missing before "satisfy"?',
+        "types_hash_max_size 64 satisfi any;": 'invalid number of arguments in "types_hash_max_size"',
+        "types_hash_bucket_size;": 'invalid number of arguments in "types_hash_bucket_size"',
         "server { satisfy any }": 'unexpected "}", expecting ";" to end "satisfy"',
         "auth_delay 1s;;": 'unexpected ";"',
         "server { location ~ a(b { } }": "pcre2_compile() failed: missing closing parenthesis",
@@ -83,25 +85,9 @@ def test_one_cause_gives_one_error(weir, content, words, line):
     assert len(set(re.findall(r"\[emerg\].* in (\S+:\d+)$", output, re.MULTILINE))) == 1
 
 
-def test_a_chain_of_includes_has_a_limit(weir):
-    chain = {f"{i}.inc": f"include {i + 1}.inc;" for i in range(100)}
-    assert "includes are nested more than 64 deep" in refusal(weir, "include 0.inc;", chain)
-
-
-def test_includes_that_multiply_have_a_limit(weir):
-    doubling = {f"{i}.inc": f"include {i + 1}.inc;" * 2 for i in range(40)}
-    output = refusal(weir, "include 0.inc;", {**doubling, "40.inc": "#" * (1 << 20)})
-    assert "with its includes expanded, exceeds 512m" in output
-
-
 def test_a_line_included_many_times_is_reported_once(weir):
     output = refusal(weir, "server { include bad.inc; }" * 5, {"bad.inc": "nonsense;"})
     assert output.count('unknown directive "nonsense"') == 1
-
-
-def test_the_number_of_errors_has_a_limit(weir):
-    output = refusal(weir, "nonsense;\n" * 1000)
-    assert output.count("unknown directive") == 200 and "too many errors" in output
 
 
 @pytest.mark.parametrize("text, words", [

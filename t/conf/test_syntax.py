@@ -51,6 +51,25 @@ def test_environment(weir):
     assert answers(weir, expected, env=env) == expected
 
 
+def test_a_dollar_from_the_environment_is_text_in_parts_of_arguments(weir):
+    server = weir(site("""
+        access_log ${env:NAME}.log combined buffer=1k;
+        location /root { root @dir/${env:NAME}/; }
+        location /try { root @dir; try_files /${env:NAME}/root =404; }
+        location /if { if ($args = ${env:NAME}) { return 200 same; } }
+        location /rewrite { rewrite ^ http://h/${env:NAME}?${env:NAME}; }"""),
+                  env={"NAME": "a$b"}, files={"a$b/root": "found"})
+    assert server.get("/root").text == server.get("/try").text == "found"
+    assert server.get("/if?a$b").text == "same"
+    assert server.get("/rewrite").headers["Location"] == "http://h/a$b?a$b"
+    assert (server.dir / "a$b.log").exists()
+
+
+def test_leading_zeros_in_an_address_are_not_octal(weir):
+    server = weir("server { listen 127.000.000.010:@port; allow 127.0.0.011; deny all; try_files /none =204; }")
+    assert [server.get(host="127.0.0.10", source=f"127.0.0.{n}").status for n in (11, 9)] == [204, 403]
+
+
 def test_a_reload_takes_the_environment_of_the_master(weir):
     server = weir(site("return 200 old-${env:SECRET};"), env={"SECRET": "kept"})
     del server.env["SECRET"]

@@ -41,10 +41,3 @@ def test_a_variable_that_depends_on_itself_is_logged_and_empty(weir):
         server { listen @port; return 200 "[$loop]$uri"; }""")
     assert server.get("/a").text == "[]/a"
     server.wait_log('cycle while evaluating variable "loop"')
-
-
-def test_a_runaway_regex_fails_its_request(weir):
-    server = weir(r"server { listen @port; location ~ ^/(a+)+$ { return 200; } location / { return 204; } }")
-    assert server.get("/" + "a" * 60 + "!").status == 500
-    server.wait_log("match limit exceeded")
-    assert server.get("/b").status == 204

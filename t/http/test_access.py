@@ -105,6 +105,7 @@ def test_pipelined_requests_do_not_count_against_each_other(weir):
 
 
 @pytest.mark.modules("limit_conn")
+@pytest.mark.limit("keys in a `limit_conn`")
 def test_a_full_zone_refuses_new_keys_until_clients_leave(weir, origin):
     server = weir(limited(origin(hangs), 1, "32k"), events="worker_connections 1000;", files={"a": ""})
     busy = [occupy(server, f"{n:048}") for n in range(300)]

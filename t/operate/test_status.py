@@ -103,7 +103,7 @@ def test_the_loops_counts_add_up(operated):
         server.api.wait(f"http/server_zones/{zone}/responses", {"204": 80})
 
 
-@pytest.mark.limit("zones that one `status_zone`")
+@pytest.mark.limit("zones that one `status_zone`", "a status zone's name")
 def test_clients_cannot_make_more_zones_than_the_count(operated):
     server = operated("""server { listen @port; status_zone $http_x_zone zone=rest:3; return 204; }
                          server { listen @port2; status_zone fixed; }""")

@@ -127,6 +127,7 @@ def test_loops_share_the_clients_of_one_socket(weir, says):
     assert server.log.count("on loop 0") >= 8 and server.log.count("on loop 1") >= 8
 
 
+@pytest.mark.limit("clients of each loop")
 def test_an_idle_client_makes_way(weir, held):
     server = weir(held.site("a"), events="worker_connections 2;")
     server.allow("2 worker_connections are not enough")
@@ -142,6 +143,7 @@ def test_an_idle_client_makes_way(weir, held):
 
 
 @pytest.mark.no_sanitizer
+@pytest.mark.limit("descriptors")
 def test_running_out_of_descriptors_passes(weir, says):
     server = weir(says("a"), main="worker_rlimit_nofile 32;", events="accept_error_delay 10ms;")
     waiting = [server.connect() for _ in range(100)]
@@ -152,6 +154,7 @@ def test_running_out_of_descriptors_passes(weir, says):
 
 
 @pytest.mark.no_sanitizer
+@pytest.mark.limit("descriptors")
 def test_idle_clients_give_up_their_descriptors(weir, says):
     server = weir(says("a"), main="worker_rlimit_nofile 32;", events="accept_error_delay 10ms;")
     assert {server.connect().get("/").text for _ in range(40)} == {"a"}

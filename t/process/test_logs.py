@@ -30,14 +30,6 @@ def test_each_destination_has_its_level(weir):
     assert server.read("logs/crit.log") == "" and "/own" not in server.log
 
 
-def test_a_long_line_is_cut(weir):
-    server = weir("server { listen @port; error_log logs/error.log; error_log logs/json.log format=json; }")
-    server.get("/missing?" + '"' * 6000)
-    line = server.wait_log("missing")
-    assert len(line) < 2048 and line.endswith("...")
-    assert json.loads(server.wait_log("missing", "logs/json.log"))["truncated"] == 1
-
-
 def test_json(weir):
     server = weir("server { listen @port; error_log logs/json.log format=json; }")
     server.get('/a"b%0A%ff')

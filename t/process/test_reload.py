@@ -167,6 +167,7 @@ def test_a_new_worker_that_fails_leaves_the_old_one(weir, says):
     assert server.get().text == "old" and server.workers == [old]
 
 
+@pytest.mark.limit("time for work on a replaced")
 def test_shutdown_timeout_ends_only_old_work(weir, held):
     server = weir(held.site("a"), main="worker_shutdown_timeout 20ms;")
     idle = server.connect()
@@ -178,6 +179,7 @@ def test_shutdown_timeout_ends_only_old_work(weir, held):
 
 
 @pytest.mark.parametrize("loops", [(1, 1, 1), (1, 2, 3)], ids=["cycles", "workers"])
+@pytest.mark.limit("replaced configurations")
 def test_max_draining_cycles_ends_the_oldest(weir, held, loops):
     first, second, third = (f"max_draining_cycles 1; worker_processes {count};" for count in loops)
     server = weir(held.site("a"), main=first)

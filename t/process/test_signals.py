@@ -58,6 +58,7 @@ def test_stop_cuts_a_quit_short(weir, held):
     assert busy.closed()
 
 
+@pytest.mark.limit("time for work on a replaced")
 def test_shutdown_timeout_bounds_a_quit(weir, held):
     server = weir(held.site("a"), main="worker_shutdown_timeout 20ms;")
     busy = held.begin(server)

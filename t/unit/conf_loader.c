@@ -7,6 +7,8 @@
 
 #include <setjmp.h>
 #include <stdarg.h>
+#include <sys/mman.h>
+#include <unistd.h>
 
 #include <cmocka.h>
 
@@ -297,6 +299,24 @@ static void groups_of_a_run_time_pattern(void **state)
     regex_thread_end();
 }
 
+static struct str peek_at_pid(const char *text)
+{
+    int fd = memfd_create("conf", MFD_CLOEXEC);
+    assert_int_equal(write(fd, text, strlen(text)), strlen(text));
+    struct cycle_options options = {.prefix = "/", .conf_path = pool_printf(pool, "/proc/self/fd/%d", fd).ptr};
+    struct str found = cycle_peek(&options, "pid", pool);
+    close(fd);
+    return found;
+}
+
+static void a_peek_looks_inside_a_block_only_if_it_is_left_open(void **state)
+{
+    (void)state;
+    assert_string_equal(peek_at_pid("http { } pid a; stream {").ptr, "a");
+    assert_string_equal(peek_at_pid("http { pid a;").ptr, "a");
+    assert_null(peek_at_pid("http { map $a $b { pid a; } }").ptr);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -310,6 +330,7 @@ int main(void)
         cmocka_unit_test(a_malformed_size_is_logged),
         cmocka_unit_test(a_loop_destroys_its_locals_with_its_last_reference),
         cmocka_unit_test(sizes_and_times),
+        cmocka_unit_test(a_peek_looks_inside_a_block_only_if_it_is_left_open),
         cmocka_unit_test(groups_of_a_run_time_pattern),
     };
     modules_init();

@@ -1,4 +1,4 @@
-/* PROXY protocol headers that weir writes, read back by its parser. */
+/* PROXY protocol headers that weir writes, whole or damaged, read back by its parser. */
 #include "event/proxy_protocol.h"
 
 #include <setjmp.h>
@@ -45,8 +45,86 @@ static void test_round_trips(void **state)
     }
 }
 
+static unsigned seed = 1;
+
+static size_t below(size_t limit)
+{
+    return (size_t)rand_r(&seed) % limit;
+}
+
+static struct addr any_address(void)
+{
+    char bytes[sizeof(struct in6_addr)];
+    struct addr addr;
+    for (size_t i = 0; i < sizeof(bytes); i++)
+        bytes[i] = (char)(below(2) ? below(256) : 0);
+    addr_from_bytes(&addr, str_of(bytes, below(2) ? 4 : 16), (uint16_t)below(65536));
+    return below(10) ? addr : (struct addr){0};
+}
+
+/* A header with up to two bytes replaced, and then what a client goes on with. */
+static struct str any_input(struct pool *pool)
+{
+    static const char likely[] = " \r\n\0.:09TU\x11\x20\x21";
+    struct addr from = any_address();
+    struct addr to = any_address();
+    struct chain out = {0};
+    proxy_protocol_write(&out, 1 + (unsigned)below(2), SOCK_STREAM, &from, &to, str_take(STR("\1\0\2h2"), below(6)));
+    size_t header_len = out.len;
+    chain_copy(&out, STR("GET /a/path/that/is/long/enough/to/pass/the/longest/header/of/version/one HTTP/1.0\r\n\r\n"));
+
+    size_t len = out.len;
+    char *bytes = pool_raw(pool, len);
+    assert_true(chain_read(&out, bytes, len));
+    for (size_t damage = below(3); damage; damage--)
+        bytes[below(header_len)] = (char)(below(2) ? likely[below(sizeof(likely) - 1)] : (char)below(256));
+    return str_of(bytes, len);
+}
+
+static bool same_header(const struct proxy_header *a, const struct proxy_header *b)
+{
+    if (!a || !b)
+        return a == b;
+    return addr_equal(&a->source, &b->source) && addr_equal(&a->destination, &b->destination) &&
+           str_eq(a->tlvs, b->tlvs);
+}
+
+/* Callers offer all that has come so far, so the splits of an input are its prefixes. Each is a copy of its own size,
+ * for AddressSanitizer to guard. */
+static void test_any_split_parses_alike(void **state)
+{
+    (void)state;
+    unsigned accepted = 0;
+    unsigned refused = 0;
+    for (int round = 0; round < 3000; round++) {
+        struct pool *pool = pool_create();
+        struct str input = any_input(pool);
+        struct proxy_header *whole = NULL;
+        const char *problem = NULL;
+        ssize_t expected = proxy_protocol_parse(input, &whole, &problem);
+        accepted += expected > 0;
+        refused += expected < 0;
+
+        bool has_decided = false;
+        for (size_t len = 1; len <= input.len; len++) {
+            struct proxy_header *header = NULL;
+            struct str prefix = str_of(memcpy(pool_raw(pool, len), input.ptr, len), len);
+            ssize_t result = proxy_protocol_parse(prefix, &header, &problem);
+            has_decided |= result != 0;
+            assert_int_equal(result, has_decided ? expected : 0);
+            assert_true(same_header(header, has_decided ? whole : NULL));
+            if (expected > 0)
+                assert_int_equal(has_decided, len >= (size_t)expected);
+            free(header);
+        }
+        free(whole);
+        pool_destroy(pool);
+    }
+    assert_true(accepted > 500 && refused > 500);
+}
+
 int main(void)
 {
-    const struct CMUnitTest tests[] = {cmocka_unit_test(test_round_trips)};
+    const struct CMUnitTest tests[] = {cmocka_unit_test(test_round_trips), cmocka_unit_test(test_any_split_parses_alike)};
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

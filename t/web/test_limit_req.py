@@ -59,6 +59,7 @@ def test_delayed_requests_are_served_in_the_end(weir):
     assert {connection.response().status for connection in connections} == {200}
 
 
+@pytest.mark.limit("keys in a `limit_conn`")
 def test_a_full_zone_forgets_the_least_recently_used(weir):
     connection = weir(limited("limit_req zone=a;", size="32k"), files=FILES).connect()
     assert {connection.get(f"/a?a={n:0300}").status for n in range(800)} == {200}
