@@ -127,7 +127,8 @@ static void networks_hold_their_addresses(void **state)
     assert_true(addr_parse(&addr, STR("10.1.127.1")) && !cidr_contains(&network, &addr));
     assert_false(cidr_parse(&network, STR("10.0.0.0/33")) || addr_parse(&addr, STR("10.0.0.1:65536")));
 
-    static const char *const malformed[] = {"", "1.2.3", "1.2.3.", "1.2.3.4.", "1.2.3.4.5", "1..3.4", "1.2.3.256", "1.2.3.a"};
+    static const char *const malformed[] = {"",          "1.2.3",  "1.2.3.",    "1.2.3.4.",
+                                            "1.2.3.4.5", "1..3.4", "1.2.3.256", "1.2.3.a"};
     for (size_t i = 0; i < COUNT_OF(malformed); i++)
         assert_false(addr_parse_ip(&addr, str_c(malformed[i])));
 }

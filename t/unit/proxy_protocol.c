@@ -125,6 +125,7 @@ static void test_any_split_parses_alike(void **state)
 
 int main(void)
 {
-    const struct CMUnitTest tests[] = {cmocka_unit_test(test_round_trips), cmocka_unit_test(test_any_split_parses_alike)};
+    const struct CMUnitTest tests[] = {cmocka_unit_test(test_round_trips),
+                                       cmocka_unit_test(test_any_split_parses_alike)};
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
