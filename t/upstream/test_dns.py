@@ -1,6 +1,9 @@
 """Names in *_pass with variables, and servers that follow DNS. Every name server here is the test's own."""
 
 import collections
+import os
+import resource
+from pathlib import Path
 
 import pytest
 
@@ -22,6 +25,10 @@ def silent(query, reply):
 
 def wrong_id(query, reply):
     reply.header.id ^= 1
+
+
+def wrong_question(query, reply):
+    return reply.pack().replace(b"\3app", b"\3api")
 
 
 def cut_short(query, reply):
@@ -76,6 +83,30 @@ def test_aliases_are_followed_but_not_for_ever(by_variable, dns):
     assert server.get("/?name=loop.test").status == 502
 
 
+def test_an_alias_that_only_one_family_names_is_followed(by_variable, dns):
+    names = dns("www.test. 9 CNAME app.test.\napp.test. 9 A 127.0.0.2")
+    names.tamper = fails(0, only=28)
+    assert by_variable(f"resolver {names};").get("/?name=www.test").text == "b"
+
+
+def test_those_who_outwait_a_lost_query_get_a_new_one(weir, dns, pair):
+    names, ids = dns("app.test. 9 A 127.0.0.2"), []
+
+    def loses_the_first(query, reply):
+        ids.append(query.header.id)
+        return False if query.header.id == ids[0] else None
+
+    names.tamper = loses_the_first
+    server = weir(f"""resolver {names} ipv6=off;
+        server {{ listen @port;
+            location /hasty {{ resolver_timeout 300ms; proxy_pass http://$arg_name:{pair}; }}
+            location /patient {{ proxy_pass http://$arg_name:{pair}; }} }}""")
+    hasty = server.connect().send_request("GET", "/hasty?name=app.test")
+    wait_until(lambda: ids, "the question")
+    assert server.get("/patient?name=app.test").text == "b"
+    assert hasty.response().status == 502
+
+
 def test_a_truncated_answer_is_asked_for_again_over_tcp(by_variable, dns):
     names = dns("app.test. 9 A 127.0.0.2\n" * 50)
     assert by_variable(f"resolver {names};").get("/?name=app.test").text == "b"
@@ -102,6 +133,7 @@ def test_a_refusal_of_one_family_does_not_hide_the_other(by_variable, dns):
     ("app.test", pointer_loop, "20s", "Malformed"),
     ("app.test", silent, "100ms", "timed out"),
     ("app.test", wrong_id, "100ms", "timed out"),
+    ("app.test", wrong_question, "100ms", "timed out"),
     ("a..test", None, "20s", "Host not found"),
 ])
 def test_failures_are_logged(by_variable, dns, name, tamper, timeout, reason):
@@ -192,6 +224,7 @@ def test_service_follows_priority_and_weight(proxy, dns, backends):
     assert server.order(2) == "dd"
 
 
+@pytest.mark.limit("peers that DNS or live edits add")
 def test_a_zone_caps_the_addresses(proxy, dns, pair):
     names = dns("".join(f"app.test. 60 A 127.0.0.{n}\n" for n in range(1, 131)))
     server = proxy(f"zone z 32k; server app.test:{pair} resolve; resolver {names};")
@@ -225,6 +258,21 @@ def test_a_server_that_gains_resolve_keeps_its_addresses(proxy, dns, pair):
     server.regroup(f"server localhost:{pair} resolve; resolver {names};")
     server.wait_log("localhost could not be resolved")
     assert server.order(2) == "aa"
+
+
+@pytest.mark.no_sanitizer
+def test_idle_connections_make_room_for_a_query(weir, origin, dns):
+    names, backend = dns("app.test. 9 A 127.0.0.1"), origin()
+    server = weir(f"""resolver {names}; upstream kept {{ server {backend}; }}
+        server {{ listen @port; location / {{ proxy_pass http://$arg_to; proxy_allow_upstream $arg_allowed; }} }}""",
+                  main="" if os.geteuid() else "user root;")
+    client = server.connect()
+    assert client.get("/?to=kept&allowed=1").status == 200
+    worker = server.worker
+    taken = {int(link.name) for link in Path(f"/proc/{worker.pid}/fd").iterdir()}
+    first_free = min(set(range(len(taken) + 1)) - taken)
+    worker.rlimit(resource.RLIMIT_NOFILE, (first_free, first_free))
+    wait_until(lambda: client.get("/?to=app.test").status == 403, "the name to be resolved")
 
 
 def test_a_thread_pool_without_a_queue_still_works(by_variable):

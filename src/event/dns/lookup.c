@@ -10,8 +10,10 @@
 struct flight {
     struct resolver *resolver;
     struct dns_query *query; /* NULL once it has answered */
+    enum dns_question question;
+    uint64_t asked_at;
     struct list waits;
-    struct str key;
+    struct str key, name;
     char text[];
 };
 
@@ -21,6 +23,7 @@ struct dns_wait {
     struct flight *flight;
     struct link link;
     struct timer timer;
+    uint64_t patience;
     /* or for all the steps of this. */
     struct service_lookup *service;
 };
@@ -99,29 +102,52 @@ static void leave_flight(struct dns_wait *wait)
     }
 }
 
+static void start_query(struct flight *flight, uint64_t patience)
+{
+    struct dns_query *old = flight->query;
+    flight->asked_at = clock_now();
+    flight->query = dns_query_start(flight->resolver, flight->question, flight->name, patience, on_query_done, flight);
+    if (old)
+        dns_query_cancel(old);
+}
+
+/* c-ares doubles its pauses, so a query that newcomers kept alive would be minutes late to notice that a name server
+ * is back. Once it has outlasted the patience of one who waits, the rest get a new one. */
+static void renew_query(const struct dns_wait *leaving)
+{
+    struct flight *flight = leaving->flight;
+    const struct dns_wait *last = LIST_LAST_ITEM(&flight->waits, struct dns_wait, link);
+    if (last != leaving && clock_now() >= flight->asked_at + leaving->patience)
+        start_query(flight, last->patience);
+}
+
 static void on_timeout(struct timer *timer)
 {
     struct dns_wait *wait = CONTAINER_OF(timer, struct dns_wait, timer);
     struct dns_lookup *lookup = wait->lookup;
     struct dns_answer answer = dns_failure(wait->flight->resolver, DNS_TIMED_OUT);
     DNS_COUNT(wait->flight->resolver, responses[DNS_TIMED_OUT]);
+    renew_query(wait);
     leave_flight(wait);
     lookup->handler(lookup, &answer);
 }
 
+/* The key ends with the name. */
 static void join_flight(struct dns_lookup *lookup, const struct resolver_conf *conf, enum dns_question question,
-                        struct str key, struct str name)
+                        struct str key, size_t name_len)
 {
     struct flight *flight = table_get(&flights, key);
     if (!flight) {
         flight = memory_zeroed(sizeof(*flight) + key.len);
         flight->resolver = conf->resolver;
         flight->key = str_of(memcpy(flight->text, key.ptr, key.len), key.len);
-        flight->query = dns_query_start(conf->resolver, question, name, conf->timeout, on_query_done, flight);
+        flight->question = question;
+        flight->name = str_drop(flight->key, key.len - name_len);
+        start_query(flight, conf->timeout);
         table_put(&flights, flight->key, flight);
     }
     struct dns_wait *wait = lookup->wait = NEW(struct dns_wait);
-    *wait = (struct dns_wait){.lookup = lookup, .flight = flight, .timer.fire = on_timeout};
+    *wait = (struct dns_wait){.lookup = lookup, .flight = flight, .timer.fire = on_timeout, .patience = conf->timeout};
     list_append(&flight->waits, &wait->link);
     timer_set(&wait->timer, conf->timeout);
 }
@@ -158,7 +184,7 @@ static void ask(struct dns_lookup *lookup, const struct resolver_conf *conf, enu
         handler(lookup, &cached->answer);
         dns_result_release(cached);
     } else {
-        join_flight(lookup, conf, question, key, str_drop(key, key.len - name.len));
+        join_flight(lookup, conf, question, key, name.len);
     }
 }
 

@@ -4,15 +4,17 @@
 #include "event/dns/query.h"
 
 #include "core/state.h"
+#include "event/conn.h"
+#include "event/dns/sockets.h"
 #include "event/work.h"
 
-#include <ares.h>
 #include <arpa/nameser.h>
 
 #define MAX_ALIASES 16
 #define MAX_RUNNING 256
 #define RESEND_INTERVAL 5000
 #define DEFAULT_TRIES 8
+#define CLOSING_PAUSE 10
 #define HOSTS_TTL 5
 #define RETRY_FAILURE 5000
 #define MAX_TTL 86400
@@ -44,7 +46,7 @@ struct dns_query {
     uint32_t ttl;
 
     struct link link; /* while it waits for its turn */
-    bool is_running, is_at_work;
+    bool is_running, is_at_work, lacks_descriptors, has_made_room;
     struct work work;
     ares_channel channel;
     struct list sockets;
@@ -164,7 +166,7 @@ static struct dns_reply join_replies(struct dns_query *query)
         }
         ARRAY_FOR(record, &reply->records)
             *ARRAY_PUSH(query->pool, &joined.records) = *record;
-        joined.alias = reply->alias;
+        joined.alias = reply->alias.len ? reply->alias : joined.alias;
         joined.ttl = MIN(joined.ttl, reply->ttl);
     }
     joined.status = joined.records.count ? DNS_OK : doubt;
@@ -251,7 +253,8 @@ static bool set_servers(const struct dns_query *query)
     return ares_set_servers_ports(query->channel, nodes) == ARES_SUCCESS;
 }
 
-/* With every option given, c-ares reads no file. */
+/* With every option given, c-ares reads no configuration file. NOCHECKRESP hands over a server's error codes; an answer
+ * to another question is dropped all the same. */
 static bool open_configured_channel(struct dns_query *query)
 {
     const struct resolver *resolver = query->resolver;
@@ -305,15 +308,29 @@ static void open_system_channel(struct work *work)
         ares_getaddrinfo(query->channel, query->name.ptr, NULL, &hints, on_hosts_entry, query);
 }
 
+/* A connection gives up its descriptor only after the turn in which it is closed. */
+static void make_room_and_start_over(struct dns_query *query)
+{
+    conn_close_spares();
+    ares_destroy(query->channel);
+    query->channel = NULL;
+    query->has_made_room = true;
+    timer_set(&query->timer, CLOSING_PAUSE);
+}
+
 static void begin_asking(struct dns_query *query, bool is_open)
 {
     if (!is_open) {
         finish(query, dns_failure(query->resolver, DNS_UNREACHABLE));
         return;
     }
+    ares_set_socket_functions(query->channel, &dns_socket_functions, &query->lacks_descriptors);
     if (!query->inquiries[0].reply.records.count && !query->inquiries[1].reply.records.count)
         send_inquiries(query);
-    advance(query);
+    if (query->lacks_descriptors && !query->has_made_room)
+        make_room_and_start_over(query);
+    else
+        advance(query);
 }
 
 static void on_system_channel(struct work *work)
