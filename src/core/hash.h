@@ -10,6 +10,12 @@ struct fingerprint {
     uint64_t low, high;
 };
 
+/* Its bytes, as the key of a table. */
+static inline struct str fingerprint_str(const struct fingerprint *fingerprint)
+{
+    return str_of((const char *)fingerprint, sizeof(*fingerprint));
+}
+
 /* Keyed afresh at every start, so that peers cannot choose collisions. Never store these. */
 uint64_t hash_str(struct str s);
 struct fingerprint hash_fingerprint(struct str s);

@@ -213,6 +213,7 @@ static void pick_peer(struct attempt *attempt)
     struct upstream_state *state = attempt->group->state;
     struct queue_limits limits = attempt->group->plan->queue;
 
+    inner->choice.needs_plain = attempt->may_lack_tls && !attempt->group->plan->allows_tls;
     peers_lock(state);
     if (UNLIKELY(state->queued))
         queue_serve(state);

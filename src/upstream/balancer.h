@@ -32,6 +32,7 @@ struct choice {
     uint32_t hash;
     struct str wanted, salt; /* the id that the client's session names, if any */
     bool is_strict;          /* no other peer will do */
+    bool needs_plain;        /* peers whose server has `tls` will not do */
     struct ticket preferred;
     ARRAY(struct ticket) tried;
 

@@ -29,11 +29,20 @@ static struct roster_settings settings_of(const struct upstream *group)
         .name = group->name,
         .balancer = plan->balancing.balancer,
         .is_sticky = plan->sticky.method != NULL,
+        .allows_tls = plan->allows_tls,
         .salt = secret && secret->is_constant ? secret->source : STR_NULL,
         .max_backoff = plan->max_backoff,
         .max_peers = plan->zone.size ? MIN(plan->zone.size / ZONE_BYTES_PER_PEER, MAX_PEERS) : MAX_PEERS,
         .probes = plan->probes,
     };
+}
+
+/* NULL, or why a group with these settings cannot take the server from a live edit. */
+static const char *refusal(const struct roster_settings *settings, const struct upstream_server *server)
+{
+    if (server->tls && !settings->allows_tls)
+        return "its first server with \"tls\" must come from the configuration";
+    return balancer_refuses(settings->balancer, server);
 }
 
 static void add_server(struct roster *draft, const struct upstream_server *given, const struct table *answers)
@@ -56,12 +65,12 @@ void peers_apply_edits(const struct upstream *group, const upstream_server_array
         if (server->is_answered || (server->addresses.count && !table_get(&answers, name)))
             table_put(&answers, name, server);
     }
+    draft->settings = settings_of(group);
     ARRAY_FOR(server, &edited) {
-        if (server->is_edited && !balancer_refuses(group->plan->balancing.balancer, server))
+        if (server->is_edited && !balancer_refuses(draft->settings.balancer, server))
             table_put(&edits, server->name, server);
     }
 
-    draft->settings = settings_of(group);
     draft->servers = (upstream_server_array){0};
     struct table overridden = {.pool = scratch};
     ARRAY_FOR(line, &group->plan->servers) {
@@ -115,7 +124,7 @@ const char *peers_put_server(struct upstream_state *state, const struct upstream
 {
     struct roster *draft = roster_draft(state);
     struct upstream_server *place = only_server(draft, server->name);
-    const char *problem = balancer_refuses(draft->settings.balancer, server);
+    const char *problem = refusal(&draft->settings, server);
     if (!place && MAX(state->roster->count, draft->servers.count) >= draft->settings.max_peers)
         problem = "the zone is full";
     if (problem) {

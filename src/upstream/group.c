@@ -209,6 +209,7 @@ static bool read_server(struct conf *cf, struct upstream_plan *plan)
     }
     if (!look_up(cf, &server, plan->resolves_all))
         return false;
+    plan->allows_tls |= server.tls;
     *ARRAY_PUSH(cf->pool, &plan->servers) = server;
     return true;
 }
@@ -402,6 +403,7 @@ struct upstream *upstream_create(struct pool *pool, struct str name, struct upst
                                .plan = plan,
                                .state = state ? peers_hold(state) : peers_create()};
     pool_cleanup(pool, release_state, group->state);
+    plan->allows_tls = true;
     peers_apply(group);
     return group;
 }

@@ -26,6 +26,7 @@ struct upstream_plan {
     struct queue_limits queue;
     uint64_t max_backoff;
     bool resolves_all;
+    bool allows_tls; /* its users are ready for servers that have `tls` */
     struct upstream_zone {
         struct str name;
         size_t size;
@@ -53,7 +54,8 @@ bool upstream_is_at_home(const struct upstream *group, const struct cycle *cycle
  * 2. Call upstream_create(), with the state of the group that it replaces if there is one.
  * 3. On one loop, run keeper_start() and in the end keeper_stop().
  *
- * The group and its plan live in `pool`, which must outlast the keeper and every attempt. Any thread may call. */
+ * The group and its plan live in `pool`, which must outlast the keeper and every attempt. Its users must have their
+ * TLS settings loaded. Any thread may call. */
 struct upstream *upstream_create(struct pool *pool, struct str name, struct upstream_plan *plan,
                                  struct upstream_state *state);
 

@@ -21,19 +21,14 @@ static _Thread_local struct table keys, groups;
 static _Thread_local struct free_list spare_idle = {sizeof(struct idle), 256};
 static _Thread_local struct free_list spare_shelves = {sizeof(struct shelf), 64};
 
-static struct str as_str(const struct fingerprint *key)
-{
-    return str_of((const char *)key, sizeof *key);
-}
-
 static struct shelf *shelve(struct table *table, struct fingerprint key, struct link *link)
 {
-    struct shelf *shelf = table_get(table, as_str(&key));
+    struct shelf *shelf = table_get(table, fingerprint_str(&key));
 
     if (!shelf) {
         shelf = free_list_take(&spare_shelves);
         *shelf = (struct shelf){.key = key, .table = table};
-        table_put(table, as_str(&shelf->key), shelf);
+        table_put(table, fingerprint_str(&shelf->key), shelf);
     }
     list_prepend(&shelf->idle, link);
     shelf->count++;
@@ -45,7 +40,7 @@ static void unshelve(struct shelf *shelf, struct link *link)
     link_remove(link);
     if (--shelf->count)
         return;
-    table_remove(shelf->table, as_str(&shelf->key));
+    table_remove(shelf->table, fingerprint_str(&shelf->key));
     free_list_give(&spare_shelves, shelf);
 }
 
@@ -78,7 +73,7 @@ static size_t on_data(struct conn *conn, struct str data)
 
 struct conn *idle_take(struct fingerprint key)
 {
-    for (const struct shelf *shelf; (shelf = table_get(&keys, as_str(&key)));) {
+    for (const struct shelf *shelf; (shelf = table_get(&keys, fingerprint_str(&key)));) {
         struct conn *conn = withdraw(LIST_FIRST_ITEM(&shelf->idle, struct idle, key_link));
 
         if (!conn->input_ended && !conn_unread(conn).len)

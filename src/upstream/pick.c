@@ -31,6 +31,12 @@ static void mark_tried(struct roster *roster, const struct choice *choice, bool 
             seat_publish(roster, seat);
         }
     }
+    for (uint32_t i = 0; UNLIKELY(roster->secure && choice->needs_plain) && i < roster->count; i++) {
+        if (roster->seats[i].server->tls) {
+            roster->seats[i].is_tried = is_tried;
+            seat_publish(roster, &roster->seats[i]);
+        }
+    }
 }
 
 static struct seat *round_robin(struct roster *roster, struct tier *tier)
@@ -148,7 +154,7 @@ enum pick_result peers_pick(struct upstream_state *state, struct choice *choice)
     struct roster *roster = state->roster;
     bool is_busy = false;
     health_review_if_due(roster);
-    choice->candidates = roster->candidates;
+    choice->candidates = roster->candidates - (choice->needs_plain ? roster->secure : 0);
     mark_tried(roster, choice, true);
     struct seat *seat = roster->count ? find_seat(roster, choice, &is_busy) : NULL;
     if (seat)

@@ -210,6 +210,7 @@ static void seat_tier(struct seating *seating, unsigned rank, struct tier *tier)
                                                    .weight = weight,
                                                    .weight_end = tier->total_weight};
         roster->candidates += !server->down;
+        roster->secure += !server->down && server->tls;
     }
     roster->count += tier->count;
     form_teams(seating, tier);

@@ -113,7 +113,7 @@ struct roster_settings {
 
     struct str name;
     const struct balancer *balancer; /* NULL for round robin */
-    bool is_sticky;
+    bool is_sticky, allows_tls;
     struct str salt; /* in the keys of `ids`; absent for none */
     uint64_t max_backoff;
     size_t max_peers;
@@ -127,6 +127,7 @@ struct roster {
     struct seat *seats; /* tier by tier */
     uint32_t count;
     uint32_t candidates; /* those not marked down */
+    uint32_t secure;     /* the candidates whose server has `tls` */
     uint32_t full;
     uint32_t unanswered; /* servers that wait for their first DNS answer */
     uint64_t review_at;  /* when time alone next changes a seat */

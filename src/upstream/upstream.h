@@ -84,6 +84,9 @@ struct attempt {
     const struct destination *destination;
     struct upstream_try *try;
     unsigned tries; /* made so far */
+    /* The user's say, before attempt_next(): it has TLS settings only if upstream_uses_tls() told it to load them.
+     * It is then spared the servers with `tls` that a later reload brings. */
+    bool may_lack_tls;
     struct attempt_private *private;
 };
 

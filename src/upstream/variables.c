@@ -90,10 +90,10 @@ static struct str get_sticky_status(struct context *ctx, const struct variable *
 static const struct upstream_try *last_selected(const struct context *ctx)
 {
     const struct upstream_try *last = NULL;
-    for (const struct upstream_try *try = ctx->first_try; try; try = try->next)
-        last = try->server.ptr ?
-        try : last
-            ;
+    for (const struct upstream_try *try = ctx->first_try; try; try = try->next) {
+        if (try->server.ptr)
+            last = try;
+    }
     return last;
 }
 
@@ -124,7 +124,7 @@ const struct variable upstream_variables[] = {
     {"upstream_response_time", VAR_HTTP, get_column, COLUMN_RESPONSE_TIME, "The seconds that each try took in all."},
     {"upstream_session_time", VAR_STREAM, get_column, COLUMN_RESPONSE_TIME, "The seconds that each try lasted."},
     {"upstream_response_length", VAR_HTTP, get_column, COLUMN_RESPONSE_LENGTH,
-     "The length of each try's response body."},
+     "The bytes that followed each try's response head, with the framing of chunks and FastCGI records."},
     {"upstream_bytes_sent", VAR_BOTH, get_column, COLUMN_BYTES_SENT, "The bytes sent in each try."},
     {"upstream_bytes_received", VAR_BOTH, get_column, COLUMN_BYTES_RECEIVED, "The bytes received in each try."},
     {"upstream_sticky_status", VAR_BOTH, get_sticky_status, COLUMN_STICKY_STATUS,

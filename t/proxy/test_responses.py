@@ -4,7 +4,7 @@ import os
 import threading
 
 import pytest
-from harness import chunked, in_turn, replies, sends, wait_until
+from harness import chunked, gateways, in_turn, replies, sends, wait_until
 
 
 def proxy(weir, backend, settings="", more=""):
@@ -63,6 +63,7 @@ def test_events_are_not_held_back(weir, origin):
     assert response.read_chunk() == b"data: 2\n\n"
 
 
+@pytest.mark.limit("a response head")
 def test_head_may_grow_to_its_limit(weir, origin):
     backend = origin(in_turn(*(replies("ok", headers={"Set-Cookie": "c" * size}) for size in (60_000, 70_000))))
     server = proxy(weir, backend)
@@ -250,3 +251,17 @@ def test_only_the_first_of_a_repeated_single_field_is_passed(weir, origin):
     headers = server.get("/").headers
     assert (headers.get_all("Content-Type"), headers.get_all("Link")) == (["text/plain"], ["a", "b"])
     server.wait_log("upstream sent duplicate header line")
+
+
+@pytest.mark.any_engine
+@pytest.mark.modules("http_fastcgi")
+def test_response_length_counts_the_framing_as_nginx_does(weir, origin):
+    body = b"5\r\nhello\r\n3;x=y\r\nabc\r\n0\r\nA: b\r\n\r\n"
+    head, records = b"Status: 200\r\n\r\n", gateways.fastcgi_response(b"Status: 200\r\n\r\nhelloabc")
+    backend = origin(sends(b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n" + body))
+    gateway = origin.tcp(lambda connection: gateways.read_fastcgi(connection) and connection.send(records))
+    server = weir(f"""log_format length $upstream_response_length; access_log logs/lengths length;
+        server {{ listen @port; location / {{ proxy_pass http://{backend}; }}
+                  location /f {{ fastcgi_pass {gateway}; }} }}""")
+    assert server.get("/").text == server.get("/f").text == "helloabc"
+    assert server.wait_lines("logs/lengths", 2) == [str(len(body)), str(len(records.partition(head)[2]))]

@@ -108,6 +108,7 @@ def test_max_conns_holds_across_loops_and_reloads(proxy, origin, gate):
 
 
 @pytest.mark.threads
+@pytest.mark.limit("requests that wait for a peer")
 def test_queue_holds_requests_until_a_peer_is_free(proxy, origin, gate):
     server = proxy(f"queue 3; server {origin(gate('a'))} max_conns=1;", main="worker_processes 2;")
     with hold(server, gate):
@@ -147,6 +148,18 @@ def test_a_reload_that_adds_a_server_empties_the_queue(proxy, origin, gate):
         waiting, = one_refused([enqueue(server) for _ in range(2)])
         server.regroup(f"{group} server {origin(replies('b'))};")
         assert waiting.response().text == "b"
+
+
+@pytest.mark.modules("ssl")
+def test_a_request_from_before_the_first_tls_server_keeps_to_the_plain_ones(proxy, origin, gate, certs):
+    group = f"queue 1; server {origin(gate('a'))} max_conns=1;"
+    server = proxy(group)
+    with hold(server, gate):
+        waiting, = one_refused([enqueue(server) for _ in range(2)])
+        server.regroup(f"{group} server {origin(replies('b'), tls=certs.server(certs()))} tls;")
+        assert server.order(1) == "b"
+        gate.open()
+        assert waiting.response().text == "a"
 
 
 def test_dead_peers_are_not_waited_for(proxy, origin):

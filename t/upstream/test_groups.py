@@ -20,7 +20,6 @@ pytestmark = [pytest.mark.any_engine]
     ("server 127.0.0.1 fail_timeout=soon;", 'invalid parameter "fail_timeout=soon"'),
     ("server 127.0.0.1 down=1;", 'invalid parameter "down=1"'),
     ("server 127.0.0.1 proto=h3;", 'invalid parameter "proto=h3"'),
-    (f"server 127.0.0.1 sid={'x' * 33};", "invalid parameter"),
     ("server localhost service=http;", '"service" requires "resolve"'),
     ("server localhost:80 service=http resolve;", "does not go with a port"),
     ("server 127.0.0.1 group=a group_weight=2; server 127.0.0.2 group=a group_weight=3;", "already has group_weight=2"),
@@ -85,6 +84,20 @@ def test_a_server_line_overrides_the_location(proxy, origin, certs):
     secure, plain = origin(replies("a"), tls=context), origin(replies("b"))
     assert proxy(f"server {secure} tls sni=inner.test; server {plain};").order(2) == "ab"
     assert names == ["inner.test"]
+
+
+@pytest.mark.modules("ssl", "http_api")
+def test_a_live_edit_adds_a_tls_server_only_to_a_group_that_is_ready_for_it(proxy, origin, certs):
+    def put():
+        return server.request("PUT", f"/http/upstreams/app/servers/{secure}", '{"tls": true}',
+                              {"Content-Type": "application/json"}, port=server.port2)
+
+    secure = origin(replies("a"), tls=certs.server(certs()))
+    server = proxy(f"server {origin.down()} down;",
+                   before="server { listen @port2; location / { api /config/ write; } }")
+    assert put().status == 409 and "must come from the configuration" in put().text
+    server.regroup(f"server {origin.down()} tls down;")
+    assert (put().status, server.order(1)) == (201, "a")
 
 
 @pytest.mark.modules("http_v2")

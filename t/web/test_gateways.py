@@ -6,6 +6,7 @@ import struct
 
 import pytest
 from harness import ROOT, connect
+from harness.gateways import read_scgi, record
 
 PHP = """<?php
 switch ($_SERVER['PATH_INFO']) {
@@ -78,10 +79,6 @@ def test_real_application(weir, daemon, kind):
         server.get("/app.php/die")
 
 
-def record(kind, content=b"", version=1, request_id=1):
-    return struct.pack(">BBHHBB", version, kind, request_id, len(content), 3, 0) + content + b"pad"
-
-
 @pytest.mark.modules("http_fastcgi")
 def test_fastcgi_records(weir, origin):
     good = b"Status: 201 Made\r\nX-A: b\r\n\r\nbody"
@@ -102,6 +99,15 @@ def test_fastcgi_records(weir, origin):
     assert (response.status, response.reason, response.headers["X-A"], response.text) == (201, "Made", "b", "body")
     assert [server.get("/").status for _ in answers[1:]] == [502] * (len(answers) - 1)
     server.wait_log('FastCGI sent in stderr: "note"')
+
+
+@pytest.mark.any_engine
+@pytest.mark.modules("http_scgi")
+def test_a_status_is_its_first_three_digits(weir, origin):
+    statuses = {"404Not": 404, "403.1 Forbidden": 403, "201\tMade": 201, "20": 502}
+    backend = origin.tcp(lambda connection: connection.send(f"Status: {read_scgi(connection)[0]['HTTP_A']}\r\n\r\n"))
+    server = weir(f"server {{ listen @port; location / {{ scgi_pass {backend}; }} }}")
+    assert {status: server.get("/", {"A": status}).status for status in statuses} == statuses
 
 
 @pytest.mark.modules("http_memcached")

@@ -3,8 +3,8 @@
 
 #include "http/proxy/fetch.h"
 
-/* For `prepare`: fills f->request.fields with what *_param says and the client's fields as HTTP_*. */
-void cgi_add_params(struct fetch *f);
+/* A `prepare` that never fails: fills f->request.fields with what *_param says and the client's fields as HTTP_*. */
+unsigned cgi_prepare(struct fetch *f);
 
 /* Zeroed at first. */
 struct cgi_response {

@@ -74,7 +74,7 @@ static void gather(struct variables_of_fields *found, const struct fetch *f, con
     text_add(&joined->value, field->value);
 }
 
-void cgi_add_params(struct fetch *f)
+unsigned cgi_prepare(struct fetch *f)
 {
     const struct http_request *r = f->r;
     struct context *ctx = &f->r->ctx;
@@ -101,6 +101,7 @@ void cgi_add_params(struct fetch *f)
         gather(&found, f, field);
     ARRAY_FOR(joined, &found.in_order)
         fields_push(&f->request.fields, ctx->pool, (struct field){(*joined)->name, text_str(&(*joined)->value)});
+    return 0;
 }
 
 static const struct directive directives[] = {

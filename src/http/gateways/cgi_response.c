@@ -27,9 +27,9 @@ static bool settle_status(struct exchange *x)
         head->status = fields_has(&head->fields, FIELD_LOCATION) ? 302 : 200;
         return true;
     }
-    int64_t status = str_to_number(str_cut(&reason, ' '));
+    int64_t status = str_to_number(str_take(str_cut(&reason, ' '), 3));
 
-    if (status < 100 || status > 999) {
+    if (status < 100) {
         exchange_fail(x, FAILURE_INVALID_HEADER, 0, "upstream sent invalid status \"%.*s\"", STR_ARG(given));
         return false;
     }

@@ -3,15 +3,9 @@
 #include "core/regex.h"
 #include "http/gateways/cgi.h"
 
-static unsigned prepare(struct fetch *f)
-{
-    cgi_add_params(f);
-    return 0;
-}
-
 static const struct pass_scheme schemes[] = {{""}, {0}};
 static const struct gateway gateway = {
-    .kind = BACKEND_FASTCGI, .schemes = schemes, .codec = &fastcgi_codec, .prepare = prepare};
+    .kind = BACKEND_FASTCGI, .schemes = schemes, .codec = &fastcgi_codec, .prepare = cgi_prepare};
 
 static bool set_pass(struct conf *cf, void *field)
 {

@@ -136,10 +136,12 @@ static size_t decode(struct exchange *x, struct str data)
 
     while (!x->closed && rest.len) {
         struct str content = str_take(rest, state->content_left ? state->content_left : state->padding_left);
+        bool is_output = state->content_left && state->type == STDOUT;
 
+        /* An error message is logged and matched whole. */
+        if (content.len ? state->type == STDERR && content.len < state->content_left : rest.len < HEADER_SIZE)
+            break;
         if (!content.len) {
-            if (rest.len < HEADER_SIZE)
-                break;
             read_header(x, state, (const uint8_t *)rest.ptr);
             content = str_take(rest, HEADER_SIZE);
         } else if (!state->content_left) {
@@ -151,6 +153,8 @@ static size_t decode(struct exchange *x, struct str data)
             else if (state->type == STDERR)
                 take_error_text(x, state, content);
         }
+        if (!is_output && state->response.position == CGI_AT_BODY)
+            x->body_framing += content.len;
         rest = str_drop(rest, content.len);
         if (!x->closed && state->type == END_REQUEST && !state->content_left && !state->padding_left) {
             x->reusable = http_fastcgi_conf(x->ctx->scope)->keep_conn && !rest.len &&

@@ -95,6 +95,7 @@ static size_t decode(struct exchange *x, struct str data)
     }
     if (data.len < ending.len && str_starts(ending, data))
         return 0;
+    x->body_framing = data.len;
     x->reusable = str_eq(data, ending);
     if (!x->reusable)
         log_error(&x->ctx->log, LEVEL_ERROR, 0, "memcached sent invalid trailer");

@@ -5,12 +5,6 @@ struct scgi_conf {
     const struct pass *pass;
 };
 
-static unsigned prepare(struct fetch *f)
-{
-    cgi_add_params(f);
-    return 0;
-}
-
 /* A NUL ends a string here, so one inside it would start a parameter of the client's choosing. */
 static void add_string(struct text *text, struct str string)
 {
@@ -40,7 +34,7 @@ static const struct backend_codec codec = {sizeof(struct cgi_response), encode_h
                                            cgi_end_stream};
 static const struct pass_scheme schemes[] = {{""}, {0}};
 static const struct gateway gateway = {
-    .kind = BACKEND_SCGI, .schemes = schemes, .needs_length = true, .codec = &codec, .prepare = prepare};
+    .kind = BACKEND_SCGI, .schemes = schemes, .needs_length = true, .codec = &codec, .prepare = cgi_prepare};
 
 static bool set_pass(struct conf *cf, void *field)
 {

@@ -20,7 +20,7 @@ static unsigned prepare(struct fetch *f)
     struct context *ctx = &f->r->ctx;
     struct text *packet = f->gateway_state = POOL_NEW(ctx->pool, struct text);
 
-    cgi_add_params(f);
+    cgi_prepare(f);
     packet->pool = ctx->pool;
     ARRAY_FOR(param, &f->request.fields) {
         add_size(packet, param->name.len);

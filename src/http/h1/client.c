@@ -192,6 +192,7 @@ static size_t read_body(struct exchange *x, struct h1_client *client, struct str
     bool last = client->body.state == BODY_DONE && len >= 0;
 
     x->plain_body = client->body.state == BODY_BY_LENGTH ? client->body.left : 0;
+    x->body_framing += taken - bytes.len;
     x->reusable = last && client->keeps_alive && taken == data.len;
     if (last && taken < data.len)
         log_error(&x->ctx->log, LEVEL_WARN, 0, "upstream sent more data than its response has");

@@ -65,7 +65,8 @@ struct exchange {
     struct fields trailers;
     bool is_http_10; /* the response says so */
     uint64_t bytes_sent, bytes_received;
-    bool reused; /* the connection had carried another request */
+    uint64_t body_framing; /* bytes after the head that are not body, which $upstream_response_length counts too */
+    bool reused;           /* the connection had carried another request */
     /* For serial_protocol. A codec sets `reusable` before its last report, if the connection may be kept and
      * no byte follows the response. */
     bool reusable;

@@ -29,6 +29,7 @@ void fetch_close_exchange(struct fetch *f)
     f->active_protocol->close(x);
     f->attempt.try->bytes_sent = x->bytes_sent;
     f->attempt.try->bytes_received = x->bytes_received;
+    f->attempt.try->response_length += x->body_framing;
 }
 
 static void end_try(struct fetch *f, enum try_outcome outcome)
@@ -194,7 +195,7 @@ static bool plan_connection(struct fetch *f, struct exchange *x, const struct de
 
     bool is_serial = f->active_protocol == &serial_protocol;
 
-    f->uses_tls = f->pass.tls || (destination->tls && f->gateway->kind <= BACKEND_UWSGI);
+    f->uses_tls = f->pass.tls || (destination->tls && backend_has_tls(f->gateway->kind));
     f->request.scheme = f->uses_tls || destination->upgrade_scheme ? STR("https") : STR("http");
     if (f->scheme.ptr && !(destination->upgrade_scheme && f->uses_tls))
         f->request.scheme = f->scheme;
@@ -285,6 +286,7 @@ static void begin_admitted(struct fetch *f)
         attempt_begin(&f->attempt, &r->ctx, f->pass.group, on_peer);
     else
         attempt_begin_endpoint(&f->attempt, &r->ctx, &f->pass.endpoint, f->pass.default_port, on_peer);
+    f->attempt.may_lack_tls = !f->pass.tls && backend_has_tls(f->gateway->kind);
     choose_peer(&f->timer);
 }
 

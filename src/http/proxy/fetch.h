@@ -19,6 +19,11 @@ enum backend_kind {
 
 extern const struct directive_prefix backend_prefixes[BACKEND_KINDS + 1];
 
+static inline bool backend_has_tls(enum backend_kind kind)
+{
+    return kind <= BACKEND_UWSGI;
+}
+
 /* The kinds that buffer and cache, for a row's `variants`. */
 #define BACKENDS_BUFFERED (1 << BACKEND_PROXY | 1 << BACKEND_UWSGI | 1 << BACKEND_FASTCGI | 1 << BACKEND_SCGI)
 

@@ -110,7 +110,7 @@ static bool any_group_uses_tls(const struct cycle *cycle)
 
 static bool may_use_tls(const struct cycle *cycle, const struct gateway *gateway, const struct pass *pass)
 {
-    if (gateway->kind > BACKEND_UWSGI)
+    if (!backend_has_tls(gateway->kind))
         return false;
     if (pass->template)
         return !str_istarts(pass->url, str_c(gateway->schemes->prefix)) || gateway->schemes->tls ||

@@ -34,11 +34,6 @@ struct sticky_learn {
 
 MODULE_CONF(upstream_sticky, void)
 
-static struct str key_text(const struct fingerprint *key)
-{
-    return str_of((const char *)key, sizeof(*key));
-}
-
 static struct fingerprint key_of(const struct attempt *attempt, struct str name)
 {
     struct fingerprint key = hash_fingerprint(name);
@@ -48,7 +43,7 @@ static struct fingerprint key_of(const struct attempt *attempt, struct str name)
 
 static void forget(struct session_zone *zone, struct session *session)
 {
-    table_remove(&zone->sessions, key_text(&session->key));
+    table_remove(&zone->sessions, fingerprint_str(&session->key));
     link_remove(&session->link);
     free(session);
 }
@@ -78,7 +73,7 @@ static void touch(const struct sticky_learn *learn, struct session *session)
 
 static struct session *find_session(const struct sticky_learn *learn, const struct fingerprint *key)
 {
-    struct session *session = table_get(&learn->zone->sessions, key_text(key));
+    struct session *session = table_get(&learn->zone->sessions, fingerprint_str(key));
     if (session && session->expires <= clock_now()) {
         forget(learn->zone, session);
         return NULL;
@@ -107,7 +102,7 @@ static void remember(const struct sticky_learn *learn, struct fingerprint key, s
         make_room(learn);
         session = NEW(struct session);
         session->key = key;
-        table_put(&learn->zone->sessions, key_text(&session->key), session);
+        table_put(&learn->zone->sessions, fingerprint_str(&session->key), session);
     }
     if (session) {
         session->id_len = (uint8_t)MIN(id.len, sizeof(session->id));
