@@ -2,15 +2,14 @@
 import ctypes
 import os
 import shutil
-import time
 import struct
-
-import subprocess
+import time
 
 import pytest
-from harness import ROOT, WEIR, in_turn, replies, wait_until
+from harness import ROOT, in_turn, replies, wait_until
 from harness.cache import (FRESH, LARGE, SMALL, Gate, ask, cache_conf, counts, file_of, noise, seen, stored_files,
                            wait_files)
+from harness.disk import SmallDisk
 
 pytestmark = pytest.mark.modules("http_cache")
 
@@ -150,6 +149,7 @@ def test_deleting_a_file_from_a_long_quiet_directory_purges_it_too(cached, origi
 
 
 @pytest.mark.any_engine
+@pytest.mark.limit("a cache's memory tier")
 def test_the_memory_tier_keeps_to_its_size(cached, origin):
     server = cached(origin(counts(pad=10_000)), path="memory=32k")
     for number in range(10):
@@ -160,6 +160,7 @@ def test_the_memory_tier_keeps_to_its_size(cached, origin):
 
 
 @pytest.mark.any_engine
+@pytest.mark.limit("a cache on disk")
 def test_max_size_evicts_the_least_recently_used_even_of_an_earlier_run(cached, origin):
     backend = origin(counts(pad=LARGE))
     server = cached(backend)
@@ -174,6 +175,7 @@ def test_max_size_evicts_the_least_recently_used_even_of_an_earlier_run(cached, 
 
 @pytest.mark.any_engine
 @pytest.mark.parametrize("limit", ["inactive=1s", "min_free=1000000g", "max_size=0 inactive=1y"])
+@pytest.mark.limit("a cache on disk")
 def test_each_limit_evicts(cached, origin, limit):
     server = cached(origin(counts()), path=limit)
     server.get("/")
@@ -181,6 +183,7 @@ def test_each_limit_evicts(cached, origin, limit):
     wait_until(lambda: seen(server.get("/")) == ("MISS", "2"), "a miss")
 
 
+@pytest.mark.limit("a response being cached")
 def test_an_endless_body_is_dropped_when_nobody_reads_it(cached, origin):
     def never_ends(request):
         request.send("HTTP/1.1 200 OK\r\nX-Accel-Expires: 60\r\n\r\n")
@@ -193,6 +196,7 @@ def test_an_endless_body_is_dropped_when_nobody_reads_it(cached, origin):
 
 
 @pytest.mark.any_engine
+@pytest.mark.limit("keys in a cache")
 def test_the_index_keeps_to_keys_zone(weir, origin):
     server = weir(cache_conf(origin(counts())).replace("main:1m", "main:8k"))
     with server.connect() as client:
@@ -216,18 +220,12 @@ def test_a_directory_that_cannot_be_written_costs_one_log_line(cached, origin):
 
 @pytest.mark.root
 @pytest.mark.threads
-def test_a_disk_that_fills_up_midway_still_feeds_every_client(weir, origin, scratch):
-    if subprocess.run(["unshare", "--mount", "true"], capture_output=True).returncode:
-        pytest.skip("no mount namespaces")
-    disk = scratch.dir / "disk"
-    disk.mkdir()
-    starter = scratch.write("starter", f"""#!/bin/sh
-        exec unshare --mount sh -c 'mount -t tmpfs -o size=256k none {disk} && exec "$0" "$@"' {WEIR} "$@"\n""")
-    starter.chmod(0o755)
+def test_a_disk_that_fills_up_midway_still_feeds_every_client(weir, origin, daemon):
+    disk = SmallDisk(daemon, "256k")
     body = noise(20 * LARGE)
     gate = Gate.within(body, 100_000)
     conf = cache_conf(origin(in_turn(gate, counts())), "proxy_cache_lock on;", "use_temp_path=off")
-    server = weir(conf.replace("path cache", f"path {disk}"), main="worker_processes 2;", binary=starter)
+    server = weir(conf.replace("path cache", f"path {disk.path}"), main="worker_processes 2;", wrapper=disk.wrapper)
     clients = [ask(server, "/") for _ in range(3)]
     for client in clients:
         client.read_head()

@@ -5,10 +5,11 @@ from dnslib import QTYPE, RCODE, RR, DNSRecord
 
 class NameServer:
     """Answers from `zone`, which is text in the format of a zone file, unless `tamper(query, reply)` returns
-    other bytes, or False for silence. In a string it is its address."""
+    other bytes, or False for silence. Over TCP, `tamper_tcp(bytes)` may return fewer, after which it closes.
+    In a string it is its address."""
 
     def __init__(self, origin, zone=""):
-        self.zone, self.tamper = zone, None
+        self.zone, self.tamper, self.tamper_tcp = zone, None, None
         self.questions = []
         self._udp = origin.udp(self._answer_datagram)
         origin.tcp(self._answer_connection, port=self._udp.port)
@@ -44,4 +45,7 @@ class NameServer:
         while True:
             query = DNSRecord.parse(connection.read(int.from_bytes(connection.read(2), "big")))
             packed = bytes(self._reply(query).pack())
-            connection.send(len(packed).to_bytes(2, "big") + packed)
+            framed, tamper = len(packed).to_bytes(2, "big") + packed, self.tamper_tcp
+            connection.send(sent := tamper(framed) if tamper else framed)
+            if sent != framed:
+                return
