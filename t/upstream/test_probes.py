@@ -147,6 +147,7 @@ def endless(piece, pause):
     (sends("HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\ncut"), ";", "prematurely closed"),
     (sends("HTTP/1.1 nonsense\r\n\r\n"), ";", "upstream sent"),
 ], ids=["hangs", "read_timeout", "trickles", "floods", "cut", "garbage"])
+@pytest.mark.limit("a response to an HTTP probe")
 def test_bad_responses_fail_with_a_reason(proxy, patient, health, settings, reason):
     server = proxy(f"server {patient('a', health)};", f"upstream_probe p uri=/health interval=1h {settings}")
     server.wait_log(f'is unhealthy.*probe "p" failed: .*{reason}')

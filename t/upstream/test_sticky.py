@@ -116,6 +116,7 @@ def test_learned_sessions_outlive_a_reload_and_follow_a_failover(learning):
     assert visit(server, "sid=two") == ("a", "HIT")
 
 
+@pytest.mark.limit("learned sessions")
 def test_learned_sessions_stay_within_their_zone(learning):
     server, _, _ = learning("zone=z:4k")
     for name in range(40):
