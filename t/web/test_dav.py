@@ -70,3 +70,14 @@ def test_a_bad_destination_loses_nothing(server):
         assert transfer(server, "MOVE", path, destination) == status, (path, destination)
     assert server.request("COPY", "/deep/x/y").status == 400
     assert server.get("/deep/x/y").text == "y"
+
+
+def test_a_put_whose_body_is_lost_leaves_the_file(weir):
+    server = weir("""server { listen @port;
+        location /refused { client_max_body_size 4; error_page 413 = @store; }
+        location @store { dav_methods PUT; }
+        location /bare { mirror /copy; mirror_request_body off; }
+        location /copy { dav_methods PUT; } }""", files={"html/refused": "kept", "html/copy": "kept"})
+    assert [server.request("PUT", path, b"too long").status for path in ("/refused", "/bare")] == [500, 405]
+    server.wait_log("PUT request body is unavailable", count=2)
+    assert server.read("html/refused") == server.read("html/copy") == "kept"

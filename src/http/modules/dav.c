@@ -264,8 +264,18 @@ static unsigned check_request(struct http_request *r, struct change *change)
     return 0;
 }
 
+/* An error page may keep the method of a request whose body was refused, and a mirror may be given none. */
+static bool body_is_lost(const struct http_request *r)
+{
+    return !r->body->is_whole || (r->main->in.has_body && !r->in.has_body);
+}
+
 static void on_body(struct http_request *r)
 {
+    if (body_is_lost(r)) {
+        http_resume(r, (int)refuse(r, 500, "PUT request body is unavailable"));
+        return;
+    }
     struct change *change = context_data(&r->ctx, &http_dav_module);
     struct str date = fields_get(&r->in.fields, FIELD_DATE);
     change->date = date.ptr ? date_parse(date) : -1;
