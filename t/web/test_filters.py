@@ -101,3 +101,13 @@ def test_characters_that_cannot_be_recoded(weir):
                   files={"a.html": "é€😀".encode() + b"\xff\xc3a\xe2\x82"})
     assert server.get("/a.html").body == b"\x80&#8364;&#128512;??a?"
     assert 'no "charset_map"' in weir.refuses(serving("source_charset a; charset b;"))
+
+
+@pytest.mark.any_engine
+def test_a_body_that_no_map_can_recode_keeps_its_label(weir, origin):
+    backend = origin(replies(b"\xa4\x40", headers={"Content-Type": "text/html; charset=big5"}))
+    server = weir(f"""server {{ listen @port; charset utf-8; override_charset on;
+        location / {{ proxy_pass http://{backend}; }} }}""")
+    response = server.get("/")
+    assert (response.headers["Content-Type"], response.body) == ("text/html; charset=big5", b"\xa4\x40")
+    server.wait_log('no "charset_map" between')

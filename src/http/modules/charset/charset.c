@@ -76,10 +76,11 @@ static int filter(struct http_request *r)
         if (fields_get(&r->out.fields, FIELD_CONTENT_ENCODING).len)
             return 0;
         const struct recoding *recoding = recoding_find(r->ctx.cycle, source, wanted);
-        if (recoding)
-            recoding_start(r, recoding);
-        else
+        if (!recoding) {
             log_error(&r->ctx.log, LEVEL_ERROR, 0, NO_MAP, STR_ARG(source), STR_ARG(wanted));
+            return 0;
+        }
+        recoding_start(r, recoding);
     }
     fields_set(
         &r->out.fields, r->ctx.pool, FIELD_CONTENT_TYPE,
