@@ -24,10 +24,10 @@ def test_referers(weir):
 
 @pytest.mark.modules("http_secure_link")
 def test_secure_links(weir):
-    server = weir("""server { listen @port;
+    server = weir("""server { listen @port; secure_link_secret key;
         location / { secure_link $arg_md5,$arg_to; secure_link_md5 "$secure_link_expires$uri key";
                      return 200 $secure_link; }
-        location /p/ { secure_link_secret key; return 200 $secure_link; } }""")
+        location /p/ { return 200 $secure_link; } }""")
 
     def check(signed, path, until):
         digest = base64.urlsafe_b64encode(hashlib.md5(f"{signed} key".encode()).digest()).decode().rstrip("=")

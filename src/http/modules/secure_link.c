@@ -22,17 +22,8 @@ static struct str check_with_secret(struct http_request *r, struct str secret)
 {
     struct str link = str_drop(r->main->in.target, 1);
     str_cut(&link, '/');
-    struct str hex = str_cut(&link, '/');
-    char digest[MD5_SIZE];
-    if (hex.len != 2 * sizeof(digest) || !link.len)
-        return STR_NULL;
-    for (size_t i = 0; i < sizeof(digest); i++) {
-        int64_t byte = str_to_hex(str_of(hex.ptr + 2 * i, 2));
-        if (byte < 0)
-            return STR_NULL;
-        digest[i] = (char)byte;
-    }
-    return digest_matches(pool_join(r->ctx.pool, link, secret), str_of(digest, sizeof(digest))) ? link : STR_NULL;
+    struct str digest = hex_decode(r->ctx.pool, str_cut(&link, '/'));
+    return link.len && digest_matches(pool_join(r->ctx.pool, link, secret), digest) ? link : STR_NULL;
 }
 
 /* Splits the value of secure_link, which is "hash[,expires]", and returns the hash. */
@@ -80,7 +71,7 @@ static const struct directive directives[] = {
      "Where a request has its checksum, in base64url, and after a comma the Unix time at which it expires."},
     {"secure_link_md5", IN_HTTP_ANY, CONF_TEMPLATE(struct secure_link_conf, signed_text), NULL,
      "The text, with a secret in it, whose MD5 digest the checksum must be."},
-    {"secure_link_secret", IN_LOCATION, CONF_STR(struct secure_link_conf, secret), NULL,
+    {"secure_link_secret", IN_HTTP_ANY, CONF_STR(struct secure_link_conf, secret), NULL,
      "Check links of the form /prefix/hash/link, where the hash is the MD5 of the link and this word."},
     {0},
 };
