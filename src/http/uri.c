@@ -81,12 +81,12 @@ bool uri_parse(struct pool *pool, struct str target, bool merge_slashes, struct 
 
 bool uri_is_unsafe(struct str path)
 {
-    if (str_find_char(path, '\0') >= 0)
-        return true;
-    while (path.len)
-        if (str_is(str_cut(&path, '/'), ".."))
-            return true;
-    return false;
+    return str_find_char(path, '\0') >= 0 || str_count_climbs(path);
+}
+
+bool uri_became_unsafe(struct str path, struct str written)
+{
+    return str_find_char(path, '\0') >= 0 || str_count_climbs(path) > str_count_climbs(written);
 }
 
 bool uri_parse_internal(struct pool *pool, struct str uri, struct uri_parts *parts)

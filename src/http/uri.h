@@ -19,6 +19,9 @@ bool uri_parse_internal(struct pool *pool, struct str uri, struct uri_parts *par
 /* Whether a path has a ".." segment or a NUL. */
 bool uri_is_unsafe(struct str path);
 
+/* Whether variables have put a NUL or a ".." segment into a path that the configuration has as `written`. */
+bool uri_became_unsafe(struct str path, struct str written);
+
 /* Checks "host[:port]". `*host` is in lower case without a final dot; `*port` is absent if there is none. */
 bool uri_parse_host(struct pool *pool, struct str authority, struct str *host, struct str *port);
 

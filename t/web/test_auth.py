@@ -88,3 +88,11 @@ def test_hashes_that_nobody_waits_for_do_not_hold_up_a_stop(weir):
     assert server.get("/ping").status == 204
     server.stop()
     assert "left open" not in server.log
+
+
+@pytest.mark.any_engine
+def test_a_variable_cannot_climb_beside_a_written_climb(weir):
+    server = weir("server { listen @port; auth_basic x; auth_basic_user_file html/../users/$arg_site; }",
+                  files={"html/a": "a", "users/own": "u:{PLAIN}p", "upload": "u:{PLAIN}p"})
+    assert [server.get(f"/a?site={site}", {"Authorization": "Basic dTpw"}).status for site in ("own", "../upload")] == [
+        200, 403]

@@ -82,7 +82,7 @@ static int authenticate(struct http_request *r)
         return challenge(r, realm);
     }
     struct str name = template_eval(conf->user_file, &r->ctx);
-    if (uri_is_unsafe(name) && !uri_is_unsafe(conf->user_file->source)) {
+    if (uri_became_unsafe(name, conf->user_file->source)) {
         log_error(&r->ctx.log, LEVEL_ERROR, 0, "unsafe \"auth_basic_user_file\" name \"%.*s\"", STR_ARG(name));
         return 403;
     }

@@ -4,6 +4,7 @@
 #include "event/work.h"
 #include "http/core.h"
 #include "http/proxy/relay.h"
+#include "http/uri.h"
 #include "os/draft.h"
 #include "os/file.h"
 
@@ -109,7 +110,7 @@ static struct str path_of(struct http_request *r, const struct store_conf *conf)
 
     if (!path.len)
         return STR_NULL;
-    if (str_find_char(path, '\0') >= 0 || str_find(path, STR("/../")) >= 0 || str_starts(path, STR("../"))) {
+    if (uri_became_unsafe(path, conf->target.path->source)) {
         log_error(&r->ctx.log, LEVEL_ERROR, 0, "unsafe path \"%.*s\" is not stored", STR_ARG(path));
         return STR_NULL;
     }
