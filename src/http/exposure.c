@@ -1,7 +1,7 @@
 /* Finds sensitive handlers that are reachable from beyond loopback with no access rule. */
 #include "http/exposure.h"
 #include "event/listen.h"
-#include "http/head.h"
+#include "http/core.h"
 
 struct sensitive {
     const struct scope *scope;
@@ -41,24 +41,18 @@ static struct str setting(const struct scope *scope, const char *name)
     return node && node->count ? node->args[0] : STR("off");
 }
 
-static bool exempts(const struct conf_node *limit_except, unsigned methods, struct pool *pool)
+static bool covers(const struct scope *limit_except, unsigned methods)
 {
-    for (unsigned i = 0; i < limit_except->count; i++) {
-        struct str name = limit_except->args[i];
-        char *upper = pool_raw(pool, name.len + 1);
-
-        for (size_t at = 0; at < name.len; at++)
-            upper[at] = char_upper(name.ptr[at]);
-        if (http_method_of(str_of(upper, name.len)) & methods)
-            return true;
-    }
-    return false;
+    for (unsigned method = 1; method <= METHOD_CONNECT; method <<= 1)
+        if (methods & method && http_scope_for_method(limit_except->parent, (enum http_method)method) != limit_except)
+            return false;
+    return true;
 }
 
-static bool is_guarded(const struct scope *scope, unsigned methods, struct pool *pool)
+static bool is_guarded(const struct scope *scope, unsigned methods)
 {
     for (const struct scope *inner = scope->first_child; inner; inner = inner->next_sibling)
-        if (inner->level == IN_LIMIT_EXCEPT && !exempts(inner->node, methods, pool) && is_guarded(inner, methods, pool))
+        if (inner->level == IN_LIMIT_EXCEPT && covers(inner, methods) && is_guarded(inner, methods))
             return true;
     return denies_somebody(scope) || !str_is(setting(scope, "auth_basic"), "off") ||
            !str_is(setting(scope, "auth_request"), "off") || str_is(setting(scope, "ssl_verify_client"), "on") ||
@@ -66,15 +60,15 @@ static bool is_guarded(const struct scope *scope, unsigned methods, struct pool 
 }
 
 /* The block, or a location inside it that inherits the directive, that no rule covers; or NULL. */
-static const struct scope *open_block(const struct sensitive *sensitive, const struct scope *scope, struct pool *pool)
+static const struct scope *open_block(const struct sensitive *sensitive, const struct scope *scope)
 {
-    if (!is_guarded(scope, sensitive->what.methods, pool) && !conf_given(scope, "return"))
+    if (!is_guarded(scope, sensitive->what.methods) && !conf_given(scope, "return"))
         return scope;
     for (const struct scope *inner = scope->first_child; inner && sensitive->what.in_every_location;
          inner = inner->next_sibling) {
         bool inherits = inner->level == IN_LOCATION && !conf_given(inner, sensitive->node->name.ptr) &&
                         !str_starts(inner->node->args[0], STR("@"));
-        const struct scope *found = inherits ? open_block(sensitive, inner, pool) : NULL;
+        const struct scope *found = inherits ? open_block(sensitive, inner) : NULL;
 
         if (found)
             return found;
@@ -102,7 +96,7 @@ static void finish(struct conf *cf)
         return;
     ARRAY_FOR(each, all) {
         const struct binding *binding = public_binding(each->scope);
-        const struct scope *open = binding ? open_block(each, each->scope, cf->pool) : NULL;
+        const struct scope *open = binding ? open_block(each, each->scope) : NULL;
 
         if (!open)
             continue;

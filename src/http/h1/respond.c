@@ -2,6 +2,7 @@
 #include "http/core.h"
 #include "http/h1/connection.h"
 #include "http/h1/server.h"
+#include "http/status_page.h"
 
 static void add_status_line(struct text *text, unsigned status, struct str reason)
 {
@@ -35,18 +36,11 @@ static void send_interim(struct http_request *r, unsigned status, const struct f
 
 static bool browser_forbids_keepalive(const struct http_request *r, unsigned disabled)
 {
-    if (!(disabled & KEEPALIVE_SAFARI) && !(disabled & KEEPALIVE_MSIE6 && r->in.method == METHOD_POST))
-        return false;
-    struct str agent = fields_get(&r->in.fields, FIELD_USER_AGENT);
-
-    if (str_find(agent, STR("Opera")) >= 0)
-        return false;
-    if (str_find(agent, STR("MSIE ")) >= 0)
-        return disabled & KEEPALIVE_MSIE6 && r->in.method == METHOD_POST &&
-               (str_find(agent, STR("MSIE 4.")) >= 0 || str_find(agent, STR("MSIE 5.")) >= 0 ||
-                (str_find(agent, STR("MSIE 6.")) >= 0 && str_find(agent, STR("SV1")) < 0));
-    return disabled & KEEPALIVE_SAFARI && str_find(agent, STR("Safari/")) >= 0 &&
-           str_find(agent, STR("Mac OS X")) >= 0 && str_find(agent, STR("Chrome/")) < 0;
+    if (disabled & KEEPALIVE_MSIE6 && r->in.method == METHOD_POST && http_agent_has(r, "MSIE "))
+        return http_agent_has(r, "MSIE 4.") || http_agent_has(r, "MSIE 5.") ||
+               (http_agent_has(r, "MSIE 6.") && !http_agent_has(r, "SV1"));
+    return disabled & KEEPALIVE_SAFARI && http_agent_has(r, "Safari/") && http_agent_has(r, "Mac OS X") &&
+           !http_agent_has(r, "Chrome/") && !http_agent_has(r, "MSIE ");
 }
 
 static bool may_keep_alive(const struct http_request *r, const struct h1_connection *h1)
