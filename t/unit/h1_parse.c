@@ -27,6 +27,25 @@ static void scanners_agree(void **state)
     }
 }
 
+/* Random bytes seldom put the first stop late in a long line, so every place is tried too. */
+static void scanners_find_every_stop(void **state)
+{
+    for (size_t len = 1; len <= 100; len++) {
+        char *bytes = memset(malloc(len), 0x8d, len);
+
+        for (size_t place = 0; place < len; place++) {
+            for (size_t stop = 0; stop < sizeof("\r\n"); stop++) {
+                bytes[place] = "\r\n"[stop];
+                assert_int_equal(h1_scan(str_of(bytes, len)), place);
+                assert_int_equal(h1_scan_portably(str_of(bytes, len)), place);
+            }
+            bytes[place] = '\t';
+        }
+        assert_int_equal(h1_scan(str_of(bytes, len)), len);
+        free(bytes);
+    }
+}
+
 /* What the parser makes of `wire` when it arrives at most `step` bytes at a time, as text. */
 static struct str outcome(struct pool *pool, struct str wire, size_t step)
 {
@@ -67,7 +86,8 @@ static void any_split_parses_alike(void **state)
 
 int main(void)
 {
-    const struct CMUnitTest tests[] = {cmocka_unit_test(scanners_agree), cmocka_unit_test(any_split_parses_alike)};
+    const struct CMUnitTest tests[] = {cmocka_unit_test(scanners_agree), cmocka_unit_test(scanners_find_every_stop),
+                                       cmocka_unit_test(any_split_parses_alike)};
     int failed = cmocka_run_group_tests(tests, NULL, NULL);
 
     pool_thread_end();
