@@ -17,30 +17,27 @@ static void finish_job(struct work *work)
 {
     struct http_job *job = CONTAINER_OF(work, struct http_job, work);
     struct http_request *r = job->request;
+    struct pool *pool = job->pool;
     if (!r->ended && r->epoch == job->epoch)
         job->done(job);
-    http_release(r);
-}
-
-static void destroy_pool(void *pool)
-{
     pool_destroy(pool);
+    http_release(r);
 }
 
 bool http_job_try(struct http_request *r, struct http_job *job)
 {
-    if (!job->pool) {
-        job->pool = pool_create();
-        pool_cleanup(r->ctx.pool, destroy_pool, job->pool);
+    if (job->may_skip && !job->hook.run) {
         job->hook.run = on_request_end;
-        if (job->may_skip)
-            http_on_end(r, &job->hook);
+        http_on_end(r, &job->hook);
     }
+    job->pool = pool_create();
     job->request = r;
     job->epoch = r->epoch;
     job->work = (struct work){.run = run_job, .done = finish_job};
-    if (!work_submit(&job->work))
+    if (!work_submit(&job->work)) {
+        pool_destroy(job->pool);
         return false;
+    }
     http_hold(r);
     return true;
 }

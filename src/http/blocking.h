@@ -13,7 +13,7 @@ struct http_job {
     void (*done)(struct http_job *job);
     bool may_skip; /* `run` changes nothing, so it is left out if the request ends before its turn */
     struct http_request *request;
-    struct pool *pool; /* the job's own; it lasts as long as the request's */
+    struct pool *pool; /* the job's own, until `done` returns */
     unsigned epoch;
     struct work work;
     struct http_hook hook;

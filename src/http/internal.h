@@ -31,6 +31,9 @@ bool http_count_redirect(struct http_request *r, const char *doing, struct str w
 
 /* For a request that nobody listens to. */
 extern const struct http_transport http_null_transport;
+/* Two of its members, for other transports that have no client. */
+void http_ignore_interim(struct http_request *r, unsigned status, const struct fields *fields);
+void http_ignore_want(struct http_request *r, size_t taken);
 
 void http_output_init(struct http_request *r);
 void http_drop_stages(struct http_request *r);

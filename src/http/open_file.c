@@ -158,6 +158,28 @@ static struct open_file *open_through_cache(const struct cycle *cycle, struct st
     return file;
 }
 
+struct file_hold {
+    struct http_hook end;
+    struct open_file *file;
+};
+
+static void end_hold(struct http_hook *hook)
+{
+    block_release(&CONTAINER_OF(hook, struct file_hold, end)->file->block);
+}
+
+/* A subrequest's pool is its main request's, which would keep every file that a page includes. */
+static void release_after(struct http_request *r, struct open_file *file)
+{
+    if (!r->parent || r->ended) {
+        block_release_with(&file->block, r->ctx.pool);
+        return;
+    }
+    struct file_hold *hold = POOL_NEW(r->ctx.pool, struct file_hold);
+    *hold = (struct file_hold){{end_hold}, file};
+    http_on_end(r, &hold->end);
+}
+
 struct open_file *http_open_file(struct http_request *r, struct str path)
 {
     const struct file_conf *conf = http_file_conf(r->ctx.scope);
@@ -165,7 +187,7 @@ struct open_file *http_open_file(struct http_request *r, struct str path)
     struct open_file *file =
         conf->cache ? open_through_cache(r->ctx.cycle, path, conf, &manner) : open_anew(path, conf, &manner, true);
     if (file)
-        block_release_with(&file->block, r->ctx.pool);
+        release_after(r, file);
     return file;
 }
 
@@ -221,9 +243,11 @@ unsigned http_file_failed(struct http_request *r, int error, const char *call, s
     return status;
 }
 
-/* For values that are known to need no escaping. */
+/* For values that are known to need no escaping. A subrequest's fields outlast its file. */
 static void put_field(struct http_request *r, enum field_id id, struct str value)
 {
+    if (r->parent)
+        value = pool_str(r->ctx.pool, value);
     if (fields_has(&r->out.fields, id))
         fields_remove(&r->out.fields, id);
     fields_push(&r->out.fields, r->ctx.pool, (struct field){field_name(id), value, id});

@@ -37,7 +37,7 @@ struct file_conf {
 
 MODULE_CONF(http_file, struct file_conf)
 
-/* `path` is absolute and NUL-terminated. The result lasts as long as the request; it is NULL with errno set. */
+/* `path` is absolute and NUL-terminated. The result lasts until the request ends; it is NULL with errno set. */
 struct open_file *http_open_file(struct http_request *r, struct str path);
 /* Finds only the kind, which needs no right to read. Returns false with errno set. */
 bool http_test_file(struct http_request *r, struct str path, enum file_kind *kind);

@@ -13,7 +13,7 @@ static void drop_body(struct http_request *r, struct chain *body, bool last)
     chain_clear(body);
 }
 
-static void ignore_interim(struct http_request *r, unsigned status, const struct fields *fields)
+void http_ignore_interim(struct http_request *r, unsigned status, const struct fields *fields)
 {
 }
 
@@ -21,7 +21,7 @@ static void ignore_request(struct http_request *r)
 {
 }
 
-static void ignore_want(struct http_request *r, size_t taken)
+void http_ignore_want(struct http_request *r, size_t taken)
 {
 }
 
@@ -31,7 +31,8 @@ static size_t no_backlog(const struct http_request *r)
 }
 
 const struct http_transport http_null_transport = {
-    ignore_interim, ignore_request, drop_body, no_backlog, ignore_want, ignore_request, .ends_when_empty = true,
+    http_ignore_interim, ignore_request,          drop_body, no_backlog, http_ignore_want,
+    ignore_request,      .ends_when_empty = true,
 };
 
 void http_add_stage(struct http_request *r, struct http_stage *stage)

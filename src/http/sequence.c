@@ -43,6 +43,7 @@ struct http_request *sequence_include(struct sequence *sequence, struct sequence
     if (child) {
         chain_clear_with(&part->after, sequence->request->ctx.pool);
         list_append(&sequence->parts, &part->link);
+        sequence->part_count++;
     }
     return child;
 }
@@ -72,6 +73,7 @@ enum pouring sequence_pour(struct sequence *sequence, struct chain *out)
             return result;
         pour_text(sequence, &part->after, out);
         link_remove(&part->link);
+        sequence->part_count--;
     }
     return POURING_DONE;
 }

@@ -20,6 +20,7 @@ struct sequence {
     struct http_request *request; /* its stages are woken whenever a subrequest has news */
     struct chain front;           /* the text before the first part */
     struct list parts;
+    unsigned part_count;
     size_t waiting_text; /* how much text is held; the stage stops adding when that is a lot */
 };
 

@@ -1,5 +1,6 @@
 /* Requests that weir makes to itself, and the transport that gathers their output. */
 #include "http/subrequest.h"
+#include "event/process.h"
 #include "http/core.h"
 #include "http/internal.h"
 #include "http/output.h"
@@ -8,8 +9,20 @@
 #include <errno.h>
 
 #define MOST_DEPTH 50
-/* They share their main request's pool, so this bounds its memory. */
 #define MOST_SUBREQUESTS 65535
+/* They share their main request's pool, and each copies a head whose size the client chooses. A cached slice with an
+ * ordinary head takes some 10 KB. The first few are free, since the pool may be large for other reasons. */
+#define BASE_MEMORY ((size_t)64 * 1024 * 1024)
+#define MEMORY_EACH ((size_t)16 * 1024)
+#define FREE_SUBREQUESTS 100
+
+static _Thread_local int64_t unattended;
+
+/* No client waits for these, so nothing else bounds their number. A clone updates a cache entry, which has one. */
+static bool is_unattended(unsigned flags)
+{
+    return flags & SUBREQUEST_BACKGROUND && !(flags & SUBREQUEST_CLONE);
+}
 
 static void deliver_notice(struct defer *defer)
 {
@@ -73,23 +86,16 @@ static void release(struct http_request *r)
 
     if (sub->start.run != deliver_notice)
         defer_cancel(&sub->start);
+    unattended -= is_unattended(sub->flags);
     sub->done = true;
     sub->failed |= !r->completed;
     notify(sub);
 }
 
-static void ignore_interim(struct http_request *r, unsigned status, const struct fields *fields)
-{
-}
-
-static void ignore_want(struct http_request *r, size_t taken)
-{
-}
-
 static void attach(struct http_request *r, struct http_subrequest *sub)
 {
     static const struct http_transport transport = {
-        ignore_interim, take_head, take_body, backlog, ignore_want, release, .ends_when_empty = true,
+        http_ignore_interim, take_head, take_body, backlog, http_ignore_want, release, .ends_when_empty = true,
     };
 
     sub->request = r;
@@ -117,9 +123,10 @@ static void inherit_head(struct http_request *r, const struct http_request *pare
     bool keeps_method = flags & (SUBREQUEST_WITH_BODY | SUBREQUEST_CLONE);
 
     r->in = parent->in;
-    r->in.fields = (struct fields){0};
-    ARRAY_FOR(field, &parent->in.fields)
-        fields_push(&r->in.fields, r->ctx.pool, *field);
+    r->in.fields.capacity = r->in.fields.count;
+    r->in.fields.items = POOL_ARRAY(r->ctx.pool, struct field, r->in.fields.count);
+    for (size_t i = 0; i < r->in.fields.count; i++)
+        r->in.fields.items[i] = parent->in.fields.items[i];
     if (!keeps_method) {
         r->in.method = METHOD_GET;
         r->in.method_name = STR("GET");
@@ -148,6 +155,20 @@ static void inherit_location(struct http_request *r, const struct http_request *
     r->uri_replaces_alias = parent->uri_replaces_alias;
 }
 
+/* What stands in the way of one more, or NULL. */
+static const char *obstacle(const struct http_request *parent, unsigned flags)
+{
+    unsigned count = parent->main->subrequests;
+
+    if (parent->depth >= MOST_DEPTH || count >= MOST_SUBREQUESTS)
+        return "subrequests cycle";
+    if (count >= FREE_SUBREQUESTS && pool_growth(parent->ctx.pool) > BASE_MEMORY + count * MEMORY_EACH)
+        return "subrequests take too much memory";
+    if (is_unattended(flags) && unattended >= events_conf(parent->ctx.cycle->root)->connections)
+        return "too many background subrequests (worker_connections)";
+    return NULL;
+}
+
 struct http_request *http_subrequest(struct http_request *parent, struct http_subrequest *sub, struct str uri,
                                      struct str args, unsigned flags)
 {
@@ -155,10 +176,13 @@ struct http_request *http_subrequest(struct http_request *parent, struct http_su
 
     if (parent->ended && !(flags & SUBREQUEST_BACKGROUND))
         return NULL;
-    if (parent->depth >= MOST_DEPTH || parent->main->subrequests++ >= MOST_SUBREQUESTS) {
-        log_error(&from->log, LEVEL_ERROR, 0, "subrequests cycle while processing \"%.*s\"", STR_ARG(uri));
+    const char *problem = obstacle(parent, flags);
+    if (problem) {
+        log_error(&from->log, LEVEL_ERROR, 0, "%s while processing \"%.*s\"", problem, STR_ARG(uri));
         return NULL;
     }
+    parent->main->subrequests++;
+    unattended += is_unattended(flags);
     struct http_request *r = POOL_NEW(from->pool, struct http_request);
 
     r->ctx = (struct context){.pool = from->pool,

@@ -25,7 +25,7 @@ struct http_subrequest {
 };
 
 /* Makes a GET with a copy of the parent's fields. It starts later in this turn, so the caller may still change it.
- * Returns NULL after logging when subrequests are nested too deeply or too many. */
+ * Returns NULL after logging when subrequests are nested too deeply, are too many, or take too much memory. */
 struct http_request *http_subrequest(struct http_request *parent, struct http_subrequest *sub, struct str uri,
                                      struct str args, unsigned flags);
 void http_subrequest_take(struct http_subrequest *sub, struct chain *to);

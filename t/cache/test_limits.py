@@ -61,7 +61,8 @@ def test_slices_count_as_subrequests(cached, origin):
 
     backend = origin(serves_a_byte)
     server = cached(backend, "slice 1; proxy_cache_key $slice_range; proxy_set_header Range $slice_range;"
-                    + "mirror /mirror;" * 65_532, server="location /mirror { return 204; }")
+                    + "mirror /mirror;" * 65_532, server="location /mirror { return 204; }",
+                    events="worker_connections 65536;")
     with pytest.raises(ConnectionError):
         server.get("/")
     assert len(backend.requests) == 1 + 3

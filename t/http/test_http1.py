@@ -78,6 +78,7 @@ def test_continue_is_sent_when_the_body_is_wanted(weir, origin):
     assert client.response().text == "ok"
 
 
+@pytest.mark.limit("time for a head")
 @pytest.mark.parametrize("directive, sent", [("client_header_timeout", b"GET / HT"),
                                              ("client_body_timeout", POST + b"Content-Length: 2\r\n\r\nx")])
 def test_slow_requests_time_out(weir, origin, directive, sent):
@@ -88,6 +89,7 @@ def test_slow_requests_time_out(weir, origin, directive, sent):
     server.wait_log(f"client timed out.*{directive}")
 
 
+@pytest.mark.limit("time for a head")
 def test_client_that_stops_reading_times_out(weir):
     server = weir("server { listen @port; root @dir; send_timeout 100ms; }", files={"big": b"x" * 20_000_000})
     client = server.connect(receive_buffer=4096)
@@ -95,6 +97,7 @@ def test_client_that_stops_reading_times_out(weir):
     server.wait_log("client timed out.*send_timeout")
 
 
+@pytest.mark.limit("requests on one client connection")
 def test_keepalive_limits(weir):
     server = weir(PLAIN % "keepalive_requests 2; location /brief { keepalive_timeout 50ms; return 204; }")
     client = server.connect()
@@ -110,6 +113,7 @@ def test_limit_rate_delivers_everything(weir):
     assert server.get("/file").body == b"x" * 110_000
 
 
+@pytest.mark.limit("input that is read and dropped")
 def test_unread_body_that_stalls_meets_lingering_timeout(weir):
     client = weir(PLAIN % "lingering_time 1h; lingering_timeout 50ms;").connect()
     client.send(POST + b"Content-Length: 10\r\n\r\nhalf")
@@ -138,3 +142,13 @@ def test_continue_is_sent_though_nothing_is_left_to_come(weir, origin, rest):
     server = weir(f"server {{ listen @port; location / {{ proxy_pass http://{origin()}; }} }}")
     response = server.raw(POST + b"Expect: 100-continue\r\n" + rest)
     assert ([head.status for head in response.interim], response.status) == ([100], 200)
+
+
+@pytest.mark.any_engine
+def test_keepalive_disable(weir):
+    server = weir(PLAIN % "keepalive_disable msie6 safari;")
+    closes = {("POST", "MSIE 6.0"): True, ("GET", "MSIE 6.0"): False, ("POST", "MSIE 6.0; SV1"): False,
+              ("POST", "MSIE 5.5 Opera"): False, ("GET", "Mac OS X Safari/1"): True,
+              ("GET", "Mac OS X Chrome/1 Safari/1"): False, ("POST", None): False}
+    assert {(method, agent): server.request(method, "/", headers={"User-Agent": agent}).headers["Connection"] == "close"
+            for method, agent in closes} == closes

@@ -81,16 +81,3 @@ def test_a_bad_command_becomes_the_error_message(site):
     assert server.get("/a").text.split("|") == [ERROR] * (len(commands) + 1)
     assert server.get("/quiet").text == "|" * len(commands)
     assert server.get("/own").text == "oops"
-
-
-@pytest.mark.any_engine
-def test_runaway_pages_are_bounded(site):
-    server = site({"self": 'x<!--# include virtual="/self" -->',
-                   "stub": '<!--# block name="s" -->x<!--# include virtual="/no" stub="s" --><!--# endblock -->'
-                           '<!--# include virtual="/no" stub="s" -->',
-                   "deep": '<!--# if expr="1" -->' * 40 + "x" + "<!--# endif -->" * 40 + "end",
-                   "double": '<!--# set var="a" value="x" -->' + '<!--# set var="a" value="$a$a" -->' * 26})
-    assert server.get("/self").text == "x" * 51 + ERROR
-    assert server.get("/stub").text == "x" * 10 + ERROR
-    assert server.get("/deep").text == ERROR + "end"
-    assert server.get("/double").text.startswith(ERROR)

@@ -10,6 +10,7 @@ struct mirror_conf {
 
 MODULE_CONF(http_mirror, struct mirror_conf)
 
+/* A copy that cannot be made is logged, and is no reason to fail the request. */
 static int send_copies(struct http_request *r)
 {
     const struct mirror_conf *conf = http_mirror_conf(r->ctx.scope);
@@ -18,7 +19,7 @@ static int send_copies(struct http_request *r)
         struct http_request *copy =
             http_subrequest(r, POOL_NEW(r->ctx.pool, struct http_subrequest), *uri, r->args, flags);
         if (!copy)
-            return 500;
+            break;
         copy->in.method = r->in.method;
         copy->in.method_name = r->in.method_name;
     }

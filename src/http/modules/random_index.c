@@ -45,7 +45,7 @@ static int choose_index(struct http_request *r)
     if (!http_random_index_conf(r->ctx.scope)->enabled || !http_wants_index(r))
         return STEP_NEXT;
     struct draw *draw = POOL_NEW(r->ctx.pool, struct draw);
-    *draw = (struct draw){{.run = draw_file, .done = use_file}, http_map_path(r, NULL)};
+    *draw = (struct draw){{.run = draw_file, .done = use_file, .may_skip = true}, http_map_path(r, NULL)};
     return draw->path.ptr ? http_job_start(r, &draw->job) : (int)http_unmapped_status(r);
 }
 

@@ -2,9 +2,9 @@
 #include "http/modules/compress/encoder.h"
 #include "http/output.h"
 
-/* Input is gathered up to this much while more is waiting, so that most bodies are compressed in one call. */
 /* libdeflate leaves a shorter body uncompressed, which comes out longer than what zlib makes of it. */
 #define LEAST_WHOLE_BODY 64
+/* Input is gathered up to this much while more is waiting, so that most bodies are compressed in one call. */
 #define GATHER_LIMIT ((size_t)1024 * 1024)
 #define LEAST_ROOM 1024
 

@@ -18,6 +18,7 @@ MODULE_CONF(http_gunzip, struct http_gunzip_conf)
 
 struct inflation {
     struct http_stage stage;
+    struct http_hook end;
     z_stream stream;
     uint64_t total, most;
     bool in_member;
@@ -65,9 +66,9 @@ static bool run_inflation(struct http_stage *stage, struct chain *in, bool last,
     return true;
 }
 
-static void end_inflation(void *data)
+static void end_inflation(struct http_hook *hook)
 {
-    inflateEnd(data);
+    inflateEnd(&CONTAINER_OF(hook, struct inflation, end)->stream);
 }
 
 static int filter(struct http_request *r)
@@ -83,7 +84,8 @@ static int filter(struct http_request *r)
         struct inflation *inflation = POOL_NEW(r->ctx.pool, struct inflation);
         if (inflateInit2(&inflation->stream, MAX_WBITS + GZIP_WRAPPER) != Z_OK)
             return 500;
-        pool_cleanup(r->ctx.pool, end_inflation, &inflation->stream);
+        inflation->end.run = end_inflation;
+        http_on_end(r, &inflation->end);
         inflation->stage.run = run_inflation;
         inflation->most = conf->max_size ? conf->max_size : UINT64_MAX;
         http_add_stage(r, &inflation->stage);

@@ -6,6 +6,9 @@
 #define LEAST_WINDOW_BITS 10
 /* Every client handles a window of 8 MB (RFC 9659); 2 MB keeps the memory of a response in bounds. */
 #define MOST_WINDOW_BITS 21
+/* From this level on, zstd's own tables are larger than that window. It shrinks them only for a source whose size it
+ * knows, so a stream at level 22 would take 640 MB. */
+#define LARGE_TABLES_LEVEL 10
 
 MODULE_CONF(http_zstd, struct encoder_conf)
 
@@ -36,8 +39,12 @@ static struct codec *open_codec(const struct encoder_conf *conf, int64_t length)
     }
     ZSTD_CCtx_reset(codec->context, ZSTD_reset_session_and_parameters);
     ZSTD_CCtx_setParameter(codec->context, ZSTD_c_compressionLevel, (int)conf->level);
-    ZSTD_CCtx_setParameter(codec->context, ZSTD_c_windowLog,
-                           compress_window_bits(length, LEAST_WINDOW_BITS, MOST_WINDOW_BITS));
+    int bits = compress_window_bits(length, LEAST_WINDOW_BITS, MOST_WINDOW_BITS);
+    ZSTD_CCtx_setParameter(codec->context, ZSTD_c_windowLog, bits);
+    if (conf->level >= LARGE_TABLES_LEVEL) {
+        ZSTD_CCtx_setParameter(codec->context, ZSTD_c_hashLog, bits);
+        ZSTD_CCtx_setParameter(codec->context, ZSTD_c_chainLog, bits);
+    }
     return codec;
 }
 

@@ -22,7 +22,9 @@ static void add_url(struct text *out, struct str url)
 
 static bool run_echo(struct ssi_page *page, const struct ssi_command *command)
 {
-    struct str value = ssi_lookup(page, ssi_parameter(command, "var"));
+    struct str value;
+    if (!ssi_lookup(page, ssi_parameter(command, "var"), &value))
+        return false;
     if (!value.ptr)
         value = ssi_parameter(command, "default");
     if (!value.ptr)
@@ -48,14 +50,20 @@ static bool run_set(struct ssi_page *page, const struct ssi_command *command)
     return value.ptr && ssi_assign(page, ssi_parameter(command, "var"), value);
 }
 
+static bool change_setting(struct ssi_page *page, struct str *setting, struct str value)
+{
+    if (!value.ptr || str_eq(*setting, value))
+        return true;
+    value = ssi_keep(page, value);
+    if (value.ptr)
+        *setting = value;
+    return value.ptr != NULL;
+}
+
 static bool run_config(struct ssi_page *page, const struct ssi_command *command)
 {
     struct str message = ssi_parameter(command, "errmsg"), format = ssi_parameter(command, "timefmt");
-    if (message.ptr)
-        page->error_message = ssi_keep(page, message);
-    if (format.ptr)
-        page->time_format = ssi_keep(page, format);
-    return true;
+    return change_setting(page, &page->error_message, message) && change_setting(page, &page->time_format, format);
 }
 
 static void try_arm(struct ssi_page *page, struct ssi_branch *branch, struct str expression)

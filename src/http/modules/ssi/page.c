@@ -3,12 +3,16 @@
 
 #include "http/output.h"
 
+/* Each may hold a file, a backend connection and some output until its turn comes. */
+#define MOST_INCLUDES_AT_ONCE 128
+
 void ssi_page_init(struct ssi_page *page, struct http_request *r, struct context *ctx)
 {
     page->ctx = ctx;
     page->conf = http_ssi_conf(r->ctx.scope);
     page->store = ssi_store_of(ctx);
     page->scanner = (struct ssi_scanner){TEXT_IN(r->ctx.pool), MIN(page->conf->value_length, SSI_STORE_LIMIT)};
+    page->time_format = STR(SSI_TIME_FORMAT);
     page->error_message = STR("[an error occurred while processing the directive]");
     sequence_init(&page->sequence, r);
 }
@@ -78,7 +82,8 @@ static void take_token(struct ssi_page *page, struct ssi_token token)
 
 static bool can_read_on(struct ssi_page *page)
 {
-    return !ssi_must_wait(page) && page->sequence.waiting_text < HTTP_BACKLOG_LIMIT;
+    return !ssi_must_wait(page) && page->sequence.waiting_text < HTTP_BACKLOG_LIMIT &&
+           page->sequence.part_count < MOST_INCLUDES_AT_ONCE;
 }
 
 enum pouring ssi_page_run(struct ssi_page *page, struct chain *in, bool last, struct chain *out)
@@ -90,5 +95,11 @@ enum pouring ssi_page_run(struct ssi_page *page, struct chain *in, bool last, st
     }
     if (last && !in->len)
         take_token(page, ssi_scan_end(&page->scanner));
-    return sequence_pour(&page->sequence, out);
+
+    unsigned parts = page->sequence.part_count;
+    enum pouring result = sequence_pour(&page->sequence, out);
+    /* Empty responses make room without any output to show for it. */
+    if (in->len && page->sequence.part_count < parts)
+        http_wake(page->sequence.request);
+    return result;
 }

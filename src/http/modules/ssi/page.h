@@ -7,7 +7,8 @@
 
 #define SSI_DEEPEST_IF 32
 #define SSI_CAPTURES 10
-/* What the variables and blocks of a request and its subrequests may add up to. */
+#define SSI_TIME_FORMAT "%A, %d-%b-%Y %H:%M:%S %Z"
+/* What the commands of a request and its subrequests may leave in its pool. */
 #define SSI_STORE_LIMIT ((size_t)16 * 1024 * 1024)
 
 struct http_ssi_conf {
@@ -67,7 +68,7 @@ bool ssi_include(struct ssi_page *page, const struct ssi_command *command);
 /* Whether the page must still wait for page->awaited. */
 bool ssi_must_wait(struct ssi_page *page);
 
-/* values.c. What returns false or an absent string has called ssi_error(), apart from ssi_lookup(). */
+/* values.c. What returns false or an absent string has called ssi_error(). */
 
 struct ssi_store *ssi_store_of(struct context *ctx);
 /* Counts `len` bytes against SSI_STORE_LIMIT. */
@@ -75,7 +76,10 @@ bool ssi_reserve(struct ssi_page *page, size_t len);
 /* A copy that lasts as long as the request. */
 struct str ssi_keep(struct ssi_page *page, struct str text);
 bool ssi_assign(struct ssi_page *page, struct str name, struct str value);
-struct str ssi_lookup(struct ssi_page *page, struct str name);
+/* `*value` is absent if there is no such variable, and may last only for this command. */
+bool ssi_lookup(struct ssi_page *page, struct str name, struct str *value);
+/* `format` ends in NUL. */
+struct str ssi_date(struct pool *pool, struct str format, bool in_gmt);
 /* Puts variables into a value, and takes its backslashes out. */
 struct str ssi_expand(struct ssi_page *page, struct str text);
 /* A faulty expression is false. */

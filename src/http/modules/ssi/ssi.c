@@ -33,19 +33,7 @@ static int filter(struct http_request *r)
 static struct str get_date(struct context *ctx, const struct variable *variable)
 {
     const struct ssi_stage *ssi = context_data(ctx, &http_ssi_module);
-    const char *format = ssi && ssi->page.time_format.ptr ? ssi->page.time_format.ptr : "%A, %d-%b-%Y %H:%M:%S %Z";
-    time_t now = clock_wall();
-    /* strftime() would take a time in GMT for a local one. */
-    if (!strcmp(format, "%s"))
-        return pool_number(ctx->pool, (uint64_t)now);
-
-    struct tm date;
-    if (variable->arg == ZONE_GMT)
-        gmtime_r(&now, &date);
-    else
-        localtime_r(&now, &date);
-    char buffer[2048];
-    return pool_str(ctx->pool, str_of(buffer, strftime(buffer, sizeof(buffer), format, &date)));
+    return ssi_date(ctx->pool, ssi ? ssi->page.time_format : STR(SSI_TIME_FORMAT), variable->arg == ZONE_GMT);
 }
 
 static const struct variable variables[] = {

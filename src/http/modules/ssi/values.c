@@ -16,7 +16,7 @@ struct ssi_store *ssi_store_of(struct context *ctx)
 
 bool ssi_reserve(struct ssi_page *page, size_t len)
 {
-    if (len > SSI_STORE_LIMIT - page->store->size)
+    if (page->store->size + len > SSI_STORE_LIMIT)
         return ssi_error(page, "SSI variables and blocks take more than %zu bytes", SSI_STORE_LIMIT);
     page->store->size += len;
     return true;
@@ -39,16 +39,44 @@ bool ssi_assign(struct ssi_page *page, struct str name, struct str value)
     return true;
 }
 
-struct str ssi_lookup(struct ssi_page *page, struct str name)
+struct str ssi_date(struct pool *pool, struct str format, bool in_gmt)
 {
-    if (name.len == 1 && char_is_digit(name.ptr[0]))
-        return page->captures[name.ptr[0] - '0'];
+    time_t now = clock_wall();
+    /* strftime() would take a time in GMT for a local one. */
+    if (str_is(format, "%s"))
+        return pool_number(pool, (uint64_t)now);
+
+    struct tm date;
+    char buffer[2048];
+    (in_gmt ? gmtime_r : localtime_r)(&now, &date);
+    return pool_str(pool, str_of(buffer, strftime(buffer, sizeof(buffer), format.ptr, &date)));
+}
+
+/* Getters allocate in the request's pool, and a page may ask any number of times, so what they take is counted. */
+static bool get_variable(struct ssi_page *page, struct str name, struct str *value)
+{
+    if (!ssi_reserve(page, 0))
+        return false;
+    size_t before = pool_growth(page->ctx->pool);
+    const struct variable *variable = variable_find(page->ctx, name);
+    *value = variable ? variable_get(page->ctx, variable) : STR_NULL;
+    page->store->size += pool_growth(page->ctx->pool) - before;
+    return true;
+}
+
+bool ssi_lookup(struct ssi_page *page, struct str name, struct str *value)
+{
     name = pool_lower(page->scratch, name);
     const struct str *own = table_get(&page->store->variables, name);
-    if (own)
-        return *own;
-    const struct variable *variable = name.len ? variable_find(page->ctx, name) : NULL;
-    return variable ? variable_get(page->ctx, variable) : STR_NULL;
+    if (name.len == 1 && char_is_digit(name.ptr[0]))
+        *value = page->captures[name.ptr[0] - '0'];
+    else if (own)
+        *value = *own;
+    else if (str_is(name, "date_local") || str_is(name, "date_gmt"))
+        *value = ssi_date(page->scratch, page->time_format, str_is(name, "date_gmt"));
+    else
+        return get_variable(page, name, value);
+    return true;
 }
 
 /* Takes "name" or "{name}". The result is empty if there is no name, and absent if the brace is not closed. */
@@ -79,7 +107,9 @@ struct str ssi_expand(struct ssi_page *page, struct str source)
             continue;
         }
         struct str name = take_name(&rest);
-        struct str part = name.len ? ssi_lookup(page, name) : STR("$");
+        struct str part = STR("$");
+        if (name.len && !ssi_lookup(page, name, &part))
+            return STR_NULL;
         if (!name.ptr || value.len + part.len > SSI_STORE_LIMIT) {
             ssi_error(page, "%s in \"%.*s\"", name.ptr ? "too long values" : "invalid variable name", STR_ARG(source));
             return STR_NULL;
