@@ -21,7 +21,7 @@ class StoppedClock:
                     "FAKETIME_DONT_FAKE_MONOTONIC": 0}
         server.wrapper = (*server.wrapper, "env", f"LD_PRELOAD={library}",
                           *(f"{name}={value}" for name, value in settings.items()))
-        server.configure(main=main +  "".join(f" env {name};" for name in settings))
+        server.configure(main=main + "".join(f" env {name};" for name in settings))
         server.start()
 
     def _write(self):
