@@ -27,7 +27,12 @@ void client_release(struct client *client)
 {
     if (--client->refs)
         return;
+    for (struct client_cleanup *cleanup; (cleanup = client->cleanups);) {
+        client->cleanups = cleanup->next;
+        cleanup->run(cleanup);
+    }
     if (client->secure)
+
         client->secure->release(client->secure);
     forget_local(client);
     free(client->proxied);

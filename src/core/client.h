@@ -17,6 +17,12 @@ struct secure_info {
     void (*release)(struct secure_info *info);
 };
 
+/* Runs when the client is freed. Its owner embeds it, and puts it at the front of `cleanups`. */
+struct client_cleanup {
+    struct client_cleanup *next;
+    void (*run)(struct client_cleanup *cleanup);
+};
+
 enum client_notice {
     CLIENT_DRAIN, /* finish what is in progress, take nothing new, then close */
     CLIENT_ABORT, /* close now */
@@ -40,6 +46,8 @@ struct client {
     struct proxy_header *proxied;
     struct secure_info *secure;
     struct listener *listener;
+    struct client_cleanup *cleanups;
+
     /* For the protocol that serves the connection. */
     struct link link;
     void (*notify)(struct client *client, enum client_notice notice);

@@ -1,5 +1,7 @@
 /* limit_conn: bounds how many requests or sessions with one key are in progress. */
 #include "core/limit_zone.h"
+#include "core/state.h"
+#include "os/memory.h"
 
 #define MOST_CONNECTIONS 65535
 
@@ -26,23 +28,72 @@ struct seat {
 
 /* A main context's, from the first time that a limit applies to it. */
 struct admission {
+    struct context *ctx;
     struct str status;
     ARRAY(struct seat) seats;
 };
 
-static void leave_seats(void *data)
+/* The seat of a connection that its stream session has passed on. It may outlive the cycle. */
+struct kept_seat {
+    struct client_cleanup cleanup;
+    struct limit_zone zone; /* only its store */
+    struct seat seat;
+};
+
+static void leave_seat(const struct seat *seat)
 {
-    struct admission *admission = data;
-    ARRAY_FOR(seat, &admission->seats) {
-        limit_lock(&seat->place);
-        if (--seat->record->amount == 0)
-            limit_record_remove(&seat->place, seat->record);
-        limit_unlock(&seat->place);
-    }
-    admission->seats.count = 0;
+    limit_lock(&seat->place);
+    if (--seat->record->amount == 0)
+        limit_record_remove(&seat->place, seat->record);
+    limit_unlock(&seat->place);
 }
 
-static enum limit_outcome take_seat(struct seat *seat, uint64_t most)
+static void leave_seats(struct admission *admission, size_t to_keep)
+{
+    while (admission->seats.count > to_keep)
+        leave_seat(&admission->seats.items[--admission->seats.count]);
+}
+
+static void leave_kept_seat(struct client_cleanup *cleanup)
+{
+    struct kept_seat *kept = CONTAINER_OF(cleanup, struct kept_seat, cleanup);
+    leave_seat(&kept->seat);
+    state_release(kept->zone.store);
+    free(kept);
+}
+
+static void keep_seat(struct client *client, const struct seat *seat)
+{
+    struct kept_seat *kept = NEW(struct kept_seat);
+    kept->cleanup = (struct client_cleanup){client->cleanups, leave_kept_seat};
+    kept->zone.store = seat->place.zone->store;
+    kept->seat = (struct seat){{.zone = &kept->zone, .shard = seat->place.shard}, seat->record};
+    state_hold(kept->zone.store);
+    client->cleanups = &kept->cleanup;
+}
+
+/* A stream session that still has seats was never logged, so its connection lives on elsewhere. */
+static void on_context_end(void *data)
+{
+    struct admission *admission = data;
+    if (admission->ctx->realm != REALM_STREAM) {
+        leave_seats(admission, 0);
+        return;
+    }
+    ARRAY_FOR(seat, &admission->seats)
+        keep_seat(admission->ctx->client, seat);
+}
+
+static bool has_seat(const struct admission *admission, const struct limit_place *place)
+{
+    ARRAY_FOR(seat, &admission->seats)
+        if (seat->place.zone == place->zone && str_eq(seat->place.key, place->key))
+            return true;
+    return false;
+}
+
+/* A seat that is held already is only checked against this limit. */
+static enum limit_outcome take_seat(struct seat *seat, uint64_t most, bool is_held)
 {
     enum limit_outcome outcome = LIMIT_PASSED;
     limit_lock(&seat->place);
@@ -51,10 +102,10 @@ static enum limit_outcome take_seat(struct seat *seat, uint64_t most)
         seat->record = limit_record_add(&seat->place, false);
     if (!seat->record)
         outcome = LIMIT_EXHAUSTED;
-    else if (seat->record->amount >= most)
+    else if (seat->record->amount >= most + is_held)
         outcome = LIMIT_REJECTED;
     else
-        seat->record->amount++;
+        seat->record->amount += !is_held;
     limit_unlock(&seat->place);
     return outcome;
 }
@@ -62,33 +113,41 @@ static enum limit_outcome take_seat(struct seat *seat, uint64_t most)
 static int refuse(struct context *ctx, struct admission *admission, const struct limit_zone *zone, bool is_full)
 {
     const struct limit_conn_conf *conf = limit_conn_conf(ctx->scope);
-    leave_seats(admission);
     log_error(&ctx->log, conf->log_level, 0, "limiting connections%s by zone \"%s\"%s",
               conf->dry_run ? ", dry run," : "", zone->name.ptr, is_full ? ", which is full" : "");
     admission->status = conf->dry_run ? STR("REJECTED_DRY_RUN") : STR("REJECTED");
     return conf->dry_run ? STEP_NEXT : (int)conf->status;
 }
 
+/* A request is admitted once. A stream session is admitted again by each server that a name moves it to. */
 static int admit(struct context *ctx)
 {
     const struct limit_conn_conf *conf = limit_conn_conf(ctx->scope);
-    if (!conf->limits.count || context_data(ctx->main, &limit_conn_module))
+    if (!conf->limits.count)
+        return STEP_NEXT;
+    struct admission *admission = context_data(ctx->main, &limit_conn_module);
+    if (admission && ctx->realm != REALM_STREAM)
         return STEP_NEXT;
 
-    struct admission *admission = NULL;
+    size_t held = admission ? admission->seats.count : 0;
     ARRAY_FOR(limit, &conf->limits) {
         struct seat seat;
         if (!limit_place_find(&seat.place, limit->zone, ctx))
             continue;
         if (!admission) {
             admission = context_add_data(ctx->main, &limit_conn_module, sizeof(*admission));
-            admission->status = STR("PASSED");
-            pool_cleanup(ctx->main->pool, leave_seats, admission);
+            *admission = (struct admission){ctx->main, STR("PASSED")};
+            pool_cleanup(ctx->main->pool, on_context_end, admission);
         }
-        enum limit_outcome outcome = take_seat(&seat, limit->most);
+        bool is_held = held && has_seat(admission, &seat.place);
+        enum limit_outcome outcome = take_seat(&seat, limit->most, is_held);
+        if (outcome == LIMIT_PASSED && is_held)
+            continue;
         limit_zone_count(limit->zone, outcome);
-        if (outcome != LIMIT_PASSED)
+        if (outcome != LIMIT_PASSED) {
+            leave_seats(admission, held);
             return refuse(ctx, admission, limit->zone, outcome == LIMIT_EXHAUSTED);
+        }
         *ARRAY_PUSH(ctx->main->pool, &admission->seats) = seat;
     }
     return STEP_NEXT;
@@ -99,7 +158,7 @@ static int leave(struct context *ctx)
 {
     struct admission *admission = ctx == ctx->main ? context_data(ctx, &limit_conn_module) : NULL;
     if (admission)
-        leave_seats(admission);
+        leave_seats(admission, 0);
     return STEP_NEXT;
 }
 
