@@ -43,6 +43,26 @@ size_t tls_message_size(struct str start)
     return TLS_MESSAGE_HEAD + tls_number(str_of(start.ptr + 1, TLS_MESSAGE_HEAD - 1));
 }
 
+bool tls_is_host_name(struct str name)
+{
+    for (size_t i = 0; i < name.len; i++) {
+        char c = name.ptr[i];
+        bool is_separator = c == '.' && i > 0 && name.ptr[i - 1] != '.';
+
+        if (!is_separator && !char_is_alpha(c) && !char_is_digit(c) && c != '-' && c != '_' && c != '*')
+            return false;
+    }
+    return name.len > 0 && name.len <= TLS_MAX_NAME;
+}
+
+struct str tls_next_protocol(struct str *list)
+{
+    struct str name = str_take(str_drop(*list, 1), (uint8_t)list->ptr[0]);
+
+    *list = str_drop(*list, 1 + name.len);
+    return name;
+}
+
 /* Takes a length of `width` bytes and what it counts. */
 static struct reader take_vector(struct reader *in, size_t width)
 {

@@ -19,6 +19,12 @@ size_t tls_number(struct str bytes);
 /* The size of the message that starts with these bytes, its head included, or 0 if they are too few to tell. */
 size_t tls_message_size(struct str start);
 
+/* Whether a name that a client sent may be used as one: it goes on to choose backends, and into files' paths. */
+enum { TLS_MAX_NAME = 255 };
+bool tls_is_host_name(struct str name);
+/* Takes the first name off a list in ALPN's wire format, which must not be empty. */
+struct str tls_next_protocol(struct str *list);
+
 /* Takes a whole message. Returns false if it is no ClientHello, or a length in it is wrong. */
 bool hello_read_offer(struct hello_offer *offer, struct str message);
 /* The ticket in the body of a NewSessionTicket message. */

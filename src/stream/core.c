@@ -25,6 +25,13 @@ void stream_set_handler(struct conf *cf, stream_handler *handler)
     conf->handler = handler;
 }
 
+const char *stream_parse_target(struct endpoint *endpoint, struct str text)
+{
+    const char *problem = endpoint_parse(endpoint, text);
+
+    return !problem && endpoint->uri.ptr ? "invalid host" : problem;
+}
+
 static void begin(struct conf *cf)
 {
     listen_register(cf, REALM_STREAM, SOCK_STREAM, &stream_tcp_service);

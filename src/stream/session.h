@@ -9,6 +9,7 @@ struct stream_session {
     const struct binding *binding; /* NULL without a client, as for a probe */
     struct conn *conn;             /* NULL for UDP, and once it has ended */
     struct udp_socket *socket;     /* NULL for TCP, and once it has ended */
+    struct link udp_link;          /* in that socket's list */
     struct str udp_key;            /* absent when the client's datagrams no longer come here */
     bool ended;
     bool has_preread; /* a preread hook has waited for the client's bytes */
@@ -45,6 +46,9 @@ MODULE_CONF(stream_core, struct stream_core_conf)
 /* In a setter: makes this the server's handler. */
 void stream_set_handler(struct conf *cf, stream_handler *handler);
 
+/* Reads the address of proxy_pass or pass, which has no URI. Returns NULL, or what is wrong. */
+const char *stream_parse_target(struct endpoint *endpoint, struct str text);
+
 static inline struct stream_session *stream_session_of(struct context *ctx)
 {
     return CONTAINER_OF(ctx, struct stream_session, ctx);
@@ -70,7 +74,7 @@ void stream_serve(struct stream_session *s);
 void stream_end(struct stream_session *s, unsigned status);
 /* The same, dropping what is queued. */
 void stream_abort(struct stream_session *s, unsigned status);
-/* Ends it without a log line, and leaves its connection and its client to the caller. */
+/* Ends it without the LOG phase, and leaves its connection and its client to the caller. */
 void stream_give_up(struct stream_session *s);
 
 /* Closes either side's connection such that what was written to it arrives. */

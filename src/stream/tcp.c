@@ -107,7 +107,6 @@ static void preread(struct stream_session *s)
 
 static void admit_secure(struct stream_session *s)
 {
-
     if (!WEIR_HAVE_SSL || !stream_choose_server(s, tls_client_server_name(s->ctx.client)))
         return;
     s->ctx.log.action = "SSL handshaking";

@@ -21,12 +21,6 @@ struct udp_socket {
     struct timer closing;
 };
 
-/* A session's place in its socket's list. */
-struct member {
-    struct link link;
-    struct stream_session *session;
-};
-
 void stream_udp_send(struct stream_session *s, struct str data)
 {
     struct datagram datagram = {s->ctx.client->remote, .bytes = data};
@@ -49,10 +43,9 @@ void stream_udp_unbind(struct stream_session *s)
 void stream_udp_leave(struct stream_session *s)
 {
     struct udp_socket *socket = s->socket;
-    struct member *member = context_data(&s->ctx, &stream_udp_service);
 
     stream_udp_unbind(s);
-    link_remove(&member->link);
+    link_remove(&s->udp_link);
     s->socket = NULL;
     if (!socket->watch && list_is_empty(&socket->sessions))
         timer_set(&socket->closing, 0);
@@ -66,10 +59,8 @@ static struct stream_session *open_session(struct udp_socket *socket, const stru
     if (!client)
         return NULL;
     struct stream_session *s = stream_open(client, binding);
-    struct member *member = context_add_data(&s->ctx, &stream_udp_service, sizeof *member);
 
-    member->session = s;
-    list_append(&socket->sessions, &member->link);
+    list_append(&socket->sessions, &s->udp_link);
     s->socket = socket;
     /* The senders of unnamed unix sockets cannot be told apart. */
     if (datagram->remote.len > sizeof(sa_family_t)) {
@@ -113,8 +104,8 @@ static void destroy(struct timer *closing)
 {
     struct udp_socket *socket = CONTAINER_OF(closing, struct udp_socket, closing);
 
-    LIST_FOR(member, &socket->sessions, struct member, link)
-        stream_end(member->session, 200);
+    LIST_FOR(s, &socket->sessions, struct stream_session, udp_link)
+        stream_end(s, 200);
     timer_stop(closing);
     table_clear(&socket->by_client);
     close(socket->fd);

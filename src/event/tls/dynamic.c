@@ -122,8 +122,12 @@ static struct str read_small_file(struct pool *pool, struct str path)
     struct stat status;
     char *bytes = NULL;
     ssize_t len = -1;
-    errno = EINVAL;
-    if (fstat(fd, &status) == 0 && S_ISREG(status.st_mode) && status.st_size <= MAX_FILE_SIZE) {
+    if (fstat(fd, &status) != 0 || !S_ISREG(status.st_mode)) {
+        errno = EINVAL;
+    } else if (status.st_size > MAX_FILE_SIZE) {
+        errno = EFBIG;
+    } else {
+
         bytes = pool_raw(pool, (size_t)status.st_size + 1);
         len = file_read_at(fd, bytes, (size_t)status.st_size, 0);
     }

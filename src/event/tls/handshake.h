@@ -57,6 +57,8 @@ void handshake_resume(struct handshake *handshake);
 
 /* hello.c: installs the callbacks that choose the server, protocol, certificate and staple. */
 void hello_prepare(SSL_CTX *ctx, const struct ssl_conf *conf, bool any_server_has_scts);
+/* From the hello callback: an extension's content; empty if the client sent none. */
+struct str hello_extension(SSL *ssl, unsigned type);
 
 /* sessions.c: installs the callbacks that store and find sessions. */
 void sessions_prepare(SSL_CTX *ctx, const struct ssl_conf *conf);

@@ -1,4 +1,5 @@
 /* Answers a client's hello: chooses the server by SNI, and then the protocol, certificate, staple and SCTs. */
+#include "event/client_hello.h"
 #include "event/tls/dynamic.h"
 #include "event/tls/handshake.h"
 #include "event/tls/staple.h"
@@ -6,14 +7,11 @@
 #define SNI_HEADER 5 /* the list's length, the name's type, the name's length */
 #define STAPLE_POLL_MS 20
 
-/* OpenSSL checks the extension's form afterwards. */
-static struct str sent_name(SSL *ssl)
+struct str hello_extension(SSL *ssl, unsigned type)
 {
     const uint8_t *data;
     size_t len;
-    if (!SSL_client_hello_get0_ext(ssl, TLSEXT_TYPE_server_name, &data, &len))
-        return STR_NULL;
-    return str_drop(tls_bytes(data, len), SNI_HEADER);
+    return SSL_client_hello_get0_ext(ssl, type, &data, &len) ? tls_bytes(data, len) : STR_NULL;
 }
 
 /* A connection takes these from its context once, when it is made. */
@@ -47,7 +45,8 @@ static void choose_server(struct handshake *handshake)
     struct secure_client *secure = &handshake->owner->secure;
     struct tls_link *link = &handshake->owner->link;
 
-    secure_set_server_name(secure, sent_name(link->ssl));
+    /* OpenSSL checks the extension's form afterwards. */
+    secure_set_server_name(secure, str_drop(hello_extension(link->ssl, TLSEXT_TYPE_server_name), SNI_HEADER));
     handshake->named = secure_named_server(secure, handshake->binding, NULL);
     handshake->server = secure_handshake_server(handshake->named, handshake->binding);
 
@@ -113,17 +112,10 @@ static int acknowledge_name(SSL *ssl, int *alert, void *unused)
     return SSL_TLSEXT_ERR_OK;
 }
 
-static struct str next_protocol(struct str *list)
-{
-    struct str name = str_take(str_drop(*list, 1), (uint8_t)list->ptr[0]);
-    *list = str_drop(*list, name.len + 1);
-    return name;
-}
-
 static struct str find_protocol(struct str list, struct str wanted)
 {
     while (list.len) {
-        struct str name = next_protocol(&list);
+        struct str name = tls_next_protocol(&list);
         if (str_eq(name, wanted))
             return name;
     }
@@ -141,7 +133,7 @@ static int choose_protocol(SSL *ssl, const uint8_t **out, uint8_t *out_len, cons
     if (!preferred.len)
         return SSL_TLSEXT_ERR_NOACK;
     while (preferred.len) {
-        struct str name = find_protocol(tls_bytes(in, in_len), next_protocol(&preferred));
+        struct str name = find_protocol(tls_bytes(in, in_len), tls_next_protocol(&preferred));
         if (name.len && (!spoken.len || find_protocol(spoken, name).len)) {
             *out = (const uint8_t *)name.ptr;
             *out_len = (uint8_t)name.len;

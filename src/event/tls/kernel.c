@@ -76,7 +76,8 @@ bool tls_kernel_write(struct tls_link *link, struct str record)
         return true;
     kernel->record_type = 0;
     kernel->waiting = is_first ? 1 : kernel->waiting + 1;
-    if (!type || kernel->waiting > MAX_WAITING_RECORDS || is_updating_keys(link->ssl))
+    kernel->is_flooded |= kernel->waiting > MAX_WAITING_RECORDS;
+    if (!type || kernel->is_flooded || is_updating_keys(link->ssl))
         kernel->is_stale = true;
     if (kernel->is_stale)
         return false;

@@ -8,6 +8,7 @@ struct tls_link;
 struct tls_kernel {
     bool encrypts;       /* the kernel has accepted the keys, and `wire` holds plaintext from then on */
     bool is_stale;       /* its keys or its stream of records are no longer OpenSSL's: nothing more may be queued */
+    bool is_flooded;     /* too many control records have waited, and one is lost */
     uint8_t record_type; /* of OpenSSL's next write, or 0 */
     uint8_t waiting;     /* control records queued since one last found `wire` empty */
 };

@@ -158,9 +158,11 @@ static bool has_input(const struct tls_link *link)
     return link->input.len || SSL_has_pending(link->ssl);
 }
 
+/* SSL_get_error() would blame this connection for whatever else is in the thread's error queue, such as a bad
+ * signature on another client's certificate. A failed read, a fatal alert included, adds an error of libssl's own. */
 static void stop_reading(struct tls_link *link)
 {
-    if (SSL_get_error(link->ssl, 0) != SSL_ERROR_ZERO_RETURN) {
+    if (!(SSL_get_shutdown(link->ssl) & SSL_RECEIVED_SHUTDOWN) || ERR_GET_LIB(ERR_peek_last_error()) == ERR_LIB_SSL) {
         tls_link_fail(link, "SSL_read() failed (%s)", tls_take_error().text);
         return;
     }
@@ -188,7 +190,7 @@ void tls_link_read(struct tls_link *link)
         return;
     if (stopped && !link->starved)
         stop_reading(link);
-    else if (link->layer.wire.len > MAX_UNSENT) /* such as refusals to renegotiate */
+    else if (link->layer.wire.len > MAX_UNSENT || link->kernel.is_flooded) /* such as refusals to renegotiate */
         tls_link_fail(link, "peer asks for SSL messages and does not read them");
     if (conn_backlog(conn)) /* a key update wants an answer, or a renegotiation has ended */
         conn_flush(conn);

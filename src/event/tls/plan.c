@@ -1,10 +1,9 @@
 /* The `proxy_ssl_*`, `grpc_ssl_*` and `uwsgi_ssl_*` directives, and the plans that are made from them. */
 #include "event/tls/plan.h"
 
+#include "event/client_hello.h"
 #include "event/tls/context.h"
 #include "event/tls/dynamic.h"
-
-#define MAX_NAME 255
 
 struct need {
     const struct scope *scope;
@@ -68,7 +67,7 @@ static void load_backend(struct conf *cf, struct proxy_ssl_conf *conf, const cha
         backend->ctx = create_context(cf, conf, &backend->digest, trust, credential);
 }
 
-/* Scopes that share their settings share what is loaded for them. No scope takes a copy any more. */
+/* Scopes that share their settings share what is loaded for them. Inheritance is over by now. */
 static void meet(struct conf *cf, struct need need)
 {
     struct proxy_ssl_conf *conf = need.scope->confs[proxy_ssl_slot + need.variant];
@@ -132,8 +131,8 @@ const struct tls_plan *tls_plan_make(struct context *ctx, unsigned variant, stru
         set_name(plan, ctx->pool, forced_name, true);
     else
         set_name(plan, ctx->pool, conf->name ? template_eval(conf->name, ctx) : name, conf->sends_name);
-    if (plan->name.len > MAX_NAME || strlen(plan->name.ptr) != plan->name.len) {
-        log_error(&ctx->log, LEVEL_ERROR, 0, "invalid upstream SSL name \"%.*s\"", MAX_NAME, plan->name.ptr);
+    if (plan->name.len > TLS_MAX_NAME || strlen(plan->name.ptr) != plan->name.len) {
+        log_error(&ctx->log, LEVEL_ERROR, 0, "invalid upstream SSL name \"%.*s\"", TLS_MAX_NAME, plan->name.ptr);
         return NULL;
     }
     if (conf->loaded->has_variable_credential && !tls_credential_eval(&plan->credential, ctx, &conf->common, 0))
@@ -164,7 +163,7 @@ const struct tls_plan *tls_plan_load(struct conf *cf, const struct scope *scope,
 struct fingerprint tls_plan_identity(const struct tls_plan *plan)
 {
     struct fingerprint alpn = hash_fingerprint(plan->alpn);
-    char buffer[2 * sizeof(struct tls_digest) + sizeof(alpn) + MAX_NAME + 2];
+    char buffer[2 * sizeof(struct tls_digest) + sizeof(alpn) + TLS_MAX_NAME + 2];
     struct text text = TEXT_ON(buffer, NULL);
     text_add(&text, tls_digest_str(&plan->conf->loaded->digest));
     text_add(&text, tls_digest_str(&plan->credential.digest));

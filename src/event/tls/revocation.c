@@ -5,6 +5,7 @@
 #include "event/tls/ocsp.h"
 #include "event/tls/server.h"
 
+#include <openssl/err.h>
 #include <openssl/ocsp.h>
 
 #define REQUEST_FAILED "certificate status request failed"
@@ -130,7 +131,16 @@ static STACK_OF(X509) * build_chain(X509_STORE *store, X509 *certificate, STACK_
             chain = X509_STORE_CTX_get1_chain(builder);
     }
     X509_STORE_CTX_free(builder);
+    ERR_clear_error();
     return chain;
+}
+
+bool revocation_knows_chain(const struct scope *server, X509 *certificate)
+{
+    STACK_OF(X509) *chain = build_chain(ssl_conf(server)->loaded->trust->store, certificate, NULL);
+    bool is_known = chain != NULL;
+    pem_free_certificates(chain);
+    return is_known;
 }
 
 struct revocation_check *revocation_start(const struct scope *server, X509 *certificate, STACK_OF(X509) * sent,

@@ -12,5 +12,7 @@ typedef void revocation_handler(void *owner, const char *failure);
  * `sent` is the rest of the chain as the client sent it, or NULL. */
 struct revocation_check *revocation_start(const struct scope *server, X509 *certificate, STACK_OF(X509) * sent,
                                           struct client *client, revocation_handler *handler, void *owner);
+/* Whether the server's own authorities complete the certificate's chain, so that a check needs no `sent`. */
+bool revocation_knows_chain(const struct scope *server, X509 *certificate);
 /* It does nothing to NULL. */
 void revocation_cancel(struct revocation_check *check);

@@ -3,9 +3,8 @@
 
 #include "core/counter.h"
 #include "core/modules/status_zone/status_zone.h"
+#include "event/client_hello.h"
 #include "event/tls/server.h"
-
-#define MAX_SERVER_NAME 255
 
 static struct {
     _Alignas(CACHE_LINE) _Atomic uint64_t counts[HANDSHAKE_OUTCOMES];
@@ -35,25 +34,13 @@ struct tls_totals tls_totals(void)
     return totals;
 }
 
-/* The name may go into a file's path, by way of $ssl_server_name. */
-static bool is_host_name(struct str name)
-{
-    for (size_t i = 0; i < name.len; i++) {
-        char c = name.ptr[i];
-        bool is_separator = c == '.' && i > 0 && name.ptr[i - 1] != '.';
-        if (!is_separator && !char_is_alpha(c) && !char_is_digit(c) && c != '-' && c != '_' && c != '*')
-            return false;
-    }
-    return name.len > 0 && name.len <= MAX_SERVER_NAME;
-}
-
 void secure_set_server_name(struct secure_client *secure, struct str name)
 {
-    if (!secure->server_name.ptr && is_host_name(name))
+    if (!secure->server_name.ptr && tls_is_host_name(name))
         secure->server_name = str_of(memcpy(memory_raw(name.len), name.ptr, name.len), name.len);
 }
 
-static struct str canonical_name(const struct secure_client *secure, char out[MAX_SERVER_NAME])
+static struct str canonical_name(const struct secure_client *secure, char out[TLS_MAX_NAME])
 {
     struct str name = secure->server_name;
     for (size_t i = 0; i < name.len; i++)
@@ -64,7 +51,7 @@ static struct str canonical_name(const struct secure_client *secure, char out[MA
 const struct scope *secure_named_server(const struct secure_client *secure, const struct binding *binding,
                                         struct context *ctx)
 {
-    char buffer[MAX_SERVER_NAME];
+    char buffer[TLS_MAX_NAME];
     struct str name = canonical_name(secure, buffer);
     const struct scope *server = NULL;
     if (name.len)
@@ -81,7 +68,7 @@ struct tls_digest secure_session_context(const struct secure_client *secure, con
 {
     const struct ssl_conf *conf = ssl_conf(server);
     struct tls_digest digest = conf->loaded->session_context;
-    char buffer[MAX_SERVER_NAME];
+    char buffer[TLS_MAX_NAME];
     if (conf->verify != VERIFY_OFF)
         tls_digest_add(&digest, canonical_name(secure, buffer));
     return digest;

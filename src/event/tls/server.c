@@ -253,7 +253,7 @@ static void check_binding(struct conf *cf, struct binding *binding)
             require_certificate(cf, binding, *server);
 }
 
-/* Servers that share their settings share what is loaded for them. No scope takes a copy any more. */
+/* Servers that share their settings share what is loaded for them. Inheritance is over by now. */
 void tls_servers_load(struct conf *cf)
 {
     for (unsigned realm = 0; realm < REALM_COUNT; realm++) {

@@ -1,6 +1,8 @@
 /* Lets clients resume: stores and finds sessions in a cache and in memcached, and seals and opens tickets. */
+#include "event/client_hello.h"
 #include "event/tls/cache.h"
 #include "event/tls/handshake.h"
+#include "event/tls/revocation.h"
 #include "event/tls/tickets.h"
 
 #include <openssl/core_names.h>
@@ -11,7 +13,7 @@
 #define MAX_SESSION_SIZE 16384
 #define MEMCACHED_PREFIX "nghttpx:tls-session-cache:"
 #define MEMCACHED_KEY_SIZE (sizeof(MEMCACHED_PREFIX) + 2 * (size_t)SSL_MAX_SSL_SESSION_ID_LENGTH)
-#define PSK_IDENTITY_OFFSET 4 /* the list's length, and the first identity's */
+#define LENGTH_SIZE 2 /* of a list of PSK identities, and of each one */
 
 enum ticket_result { TICKET_UNKNOWN, TICKET_GOOD, TICKET_RENEW };
 
@@ -84,9 +86,15 @@ static SSL_SESSION *parse_session(struct str der)
     return session;
 }
 
-static void note_session_end(struct handshake *handshake, const SSL_SESSION *session)
+/* A session lacks the intermediates that the client sent. If `ssl_ocsp` needs them, the client must send them again. */
+static bool take_up(struct handshake *handshake, SSL_SESSION *session)
 {
+    X509 *certificate = SSL_SESSION_get0_peer(session);
+    if (handshake->conf->ocsp != REVOCATION_OFF && certificate &&
+        !revocation_knows_chain(handshake->server, certificate))
+        return false;
     handshake->session_ends = SSL_SESSION_get_time(session) + SSL_SESSION_get_timeout(session);
+    return true;
 }
 
 static SSL_SESSION *find_session(SSL *ssl, const uint8_t *id, int id_len, int *shall_copy)
@@ -95,41 +103,32 @@ static SSL_SESSION *find_session(SSL *ssl, const uint8_t *id, int id_len, int *s
     struct tls_cache *cache = storage_of(handshake)->sessions.cache;
     SSL_SESSION *session = handshake->fetched;
     if (session) {
-        *shall_copy = 1;
+        SSL_SESSION_up_ref(session);
     } else if (cache) {
         uint8_t der[MAX_SESSION_SIZE];
         size_t len = tls_cache_get(cache, tls_bytes(id, (size_t)id_len), der, sizeof(der));
         session = parse_session(tls_bytes(der, len));
         OPENSSL_cleanse(der, len);
-        *shall_copy = 0;
     }
-    if (session)
-        note_session_end(handshake, session);
-    return session;
-}
-
-static bool has_extension(SSL *ssl, unsigned type, struct str *content)
-{
-    const uint8_t *data = NULL;
-    size_t len = 0;
-    bool is_there = SSL_client_hello_get0_ext(ssl, type, &data, &len);
-    *content = tls_bytes(data, len);
-    return is_there;
+    *shall_copy = 0;
+    if (session && take_up(handshake, session))
+        return session;
+    SSL_SESSION_free(session);
+    return NULL;
 }
 
 /* The identifier of the stored session that the client asks for, if it does. */
 static struct str wanted_session(SSL *ssl)
 {
     uint64_t options = SSL_get_options(ssl);
-    struct str content;
-    if (!(options & SSL_OP_NO_TLSv1_3) && has_extension(ssl, TLSEXT_TYPE_key_share, &content)) {
-        if (!has_extension(ssl, TLSEXT_TYPE_psk, &content) || content.len < PSK_IDENTITY_OFFSET ||
-            content.ptr[2] != 0 || content.ptr[3] != SSL_MAX_SSL_SESSION_ID_LENGTH)
-            return STR_NULL;
-        return str_take(str_drop(content, PSK_IDENTITY_OFFSET), SSL_MAX_SSL_SESSION_ID_LENGTH);
+    if (!(options & SSL_OP_NO_TLSv1_3) && hello_extension(ssl, TLSEXT_TYPE_key_share).len) {
+        struct str identities = str_drop(hello_extension(ssl, TLSEXT_TYPE_psk), LENGTH_SIZE);
+        bool is_identifier = tls_number(str_take(identities, LENGTH_SIZE)) == SSL_MAX_SSL_SESSION_ID_LENGTH;
+        return is_identifier ? str_take(str_drop(identities, LENGTH_SIZE), SSL_MAX_SSL_SESSION_ID_LENGTH) : STR_NULL;
     }
-    if (!(options & SSL_OP_NO_TICKET) && has_extension(ssl, TLSEXT_TYPE_session_ticket, &content) && content.len)
+    if (!(options & SSL_OP_NO_TICKET) && hello_extension(ssl, TLSEXT_TYPE_session_ticket).len)
         return STR_NULL;
+
     const uint8_t *id = NULL;
     size_t len = SSL_client_hello_get0_session_id(ssl, &id);
     return tls_bytes(id, len);
@@ -197,9 +196,8 @@ static SSL_TICKET_RETURN on_ticket_opened(SSL *ssl, SSL_SESSION *session, const 
                                           SSL_TICKET_STATUS status, void *unused)
 {
     (void)name, (void)name_len, (void)unused;
-    if (status != SSL_TICKET_SUCCESS && status != SSL_TICKET_SUCCESS_RENEW)
+    if ((status != SSL_TICKET_SUCCESS && status != SSL_TICKET_SUCCESS_RENEW) || !take_up(handshake_of(ssl), session))
         return SSL_TICKET_RETURN_IGNORE_RENEW;
-    note_session_end(handshake_of(ssl), session);
     return status == SSL_TICKET_SUCCESS ? SSL_TICKET_RETURN_USE : SSL_TICKET_RETURN_USE_RENEW;
 }
 

@@ -88,8 +88,11 @@ bool tls_set_psks(struct conf *cf, void *field)
             continue;
         struct str identity = str_cut(&line, ':');
         struct str secret = hex_decode(cf->pool, line);
-        if (!identity.len || identity.len > PSK_MAX_IDENTITY || !secret.len || secret.len > PSK_MAX_SECRET)
+        if (!identity.len || !secret.len)
             return conf_error(cf, "line %u of \"%s\" is not IDENTITY:HEX-SECRET", number, path.ptr);
+        if (identity.len > PSK_MAX_IDENTITY || secret.len > PSK_MAX_SECRET)
+            return conf_error(cf, "line %u of \"%s\" has an identity over %d bytes or a secret over %d", number,
+                              path.ptr, PSK_MAX_IDENTITY, PSK_MAX_SECRET);
         *ARRAY_PUSH(cf->pool, psks) = (struct tls_psk){pool_str(cf->pool, identity), secret};
     }
     return psks->count || conf_error(cf, "\"%s\" holds no key", path.ptr);

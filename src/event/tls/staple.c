@@ -50,7 +50,7 @@ struct renewal {
 static _Thread_local struct list renewals;
 static _Thread_local unsigned renewal_count;
 static _Thread_local struct timer ticker;
-static atomic_uint command_count;
+static _Thread_local unsigned command_count; /* only the first loop runs commands */
 
 static void init_staple(void *state)
 {
@@ -144,11 +144,11 @@ static void run_command(struct work *work)
         conclude(staple, text_str(&output), status ? text_str(&problem).ptr : NULL,
                  status == EX_TEMPFAIL ? TEMPORARY_RETRY_MS : RETRY_MS);
     pool_destroy(pool);
-    command_count--;
 }
 
 static void after_command(struct work *work)
 {
+    command_count--;
     end_renewal(CONTAINER_OF(work, struct renewal, work));
 }
 
@@ -178,7 +178,8 @@ static void start_renewal(struct staple *staple, const struct scope *scope)
 /* Starts a fetch if one is due and there is room for it. Returns the milliseconds until it is worth looking again. */
 static uint64_t renew_if_due(struct staple *staple, const struct scope *scope)
 {
-    bool has_room = renewal_count < MAX_FETCHES && (!staple->command.len || command_count < MAX_COMMANDS);
+    bool may_run_command = thread_loop_index == 0 && command_count < MAX_COMMANDS;
+    bool has_room = renewal_count < MAX_FETCHES && (!staple->command.len || may_run_command);
     pthread_mutex_lock(&staple->lock);
     bool is_due = staple->is_wanted && !staple->is_from_file && staple->due <= clock_now();
     bool shall_start = is_due && has_room && !staple->is_fetching && !worker_is_quitting();

@@ -1,4 +1,5 @@
 /* Polls memcached for the ticket keys that several machines share, in nghttpx's record format. */
+#include "event/client_hello.h"
 #include "event/tls/material.h"
 #include "event/tls/memcached.h"
 #include "event/tls/tickets.h"
@@ -75,7 +76,7 @@ static bool take_record(const struct ticket_feed *feed, struct str record)
     size_t count = 0;
     bool ok = str_starts(record, STR(RECORD_VERSION));
     for (record = str_drop(record, sizeof(RECORD_VERSION) - 1); ok && record.len && count < MAX_KEYS; count++) {
-        size_t len = record.len >= 2 ? (size_t)(uint8_t)record.ptr[0] << 8 | (uint8_t)record.ptr[1] : 0;
+        size_t len = tls_number(str_take(record, 2));
         ok = record.len >= len + 2 && (!feed->key_size || len == feed->key_size) &&
              ticket_key_parse(&keys[count], str_of(record.ptr + 2, len), true);
         record = str_drop(record, len + 2);

@@ -365,7 +365,9 @@ static void on_end(struct conn *conn, int error)
         on_end_of_input(h1, r);
         return;
     }
-    if (r && error == ETIME) {
+    if (error == EPROTO && conn_failure(conn)) {
+        client_log(h1->client, LEVEL_INFO, 0, r ? "serving request" : "waiting for request", "%s", conn_failure(conn));
+    } else if (r && error == ETIME) {
         log_error(&r->ctx.log, LEVEL_INFO, ETIMEDOUT, "client timed out (send_timeout)");
         conn->resets = http_settings(r)->reset_timedout_connection;
     } else if (r) {

@@ -15,10 +15,10 @@ MODULE_CONF(stream_pass, struct stream_pass_conf)
 static const char *read_target(struct conf *cf, struct str text, struct addr *addr)
 {
     struct endpoint endpoint;
-    const char *problem = endpoint_parse(&endpoint, text);
+    const char *problem = stream_parse_target(&endpoint, text);
 
-    if (problem || endpoint.uri.ptr)
-        return problem ? problem : "invalid host";
+    if (problem)
+        return problem;
     *addr = endpoint.addr;
     if (addr->any.sa_family == AF_UNIX)
         return NULL;

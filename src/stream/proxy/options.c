@@ -12,10 +12,10 @@ static bool set_target(struct conf *cf, void *field)
         return false;
     if (!conf->target->is_constant)
         return true;
-    const char *problem = endpoint_parse(&endpoint, cf->args[0]);
+    const char *problem = stream_parse_target(&endpoint, cf->args[0]);
 
-    if (problem || endpoint.uri.ptr)
-        return conf_error(cf, "%s in upstream \"%s\"", problem ? problem : "invalid host", cf->args[0].ptr);
+    if (problem)
+        return conf_error(cf, "%s in upstream \"%s\"", problem, cf->args[0].ptr);
     conf->host = endpoint.host;
     conf->group = upstream_for_endpoint(cf, &endpoint, 0);
     return conf->group != NULL;

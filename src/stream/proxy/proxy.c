@@ -106,15 +106,23 @@ static void start_flow(struct stream_proxy *p, struct flow *flow, const struct t
     *flow = (struct flow){p, .pace.rate = template_size(rate, &p->session->ctx, 0), .rest.fire = on_rested};
 }
 
+/* For lines that name both ends themselves. */
+static struct log bare_log(const struct context *ctx)
+{
+    struct log log = ctx->log;
+
+    log.action = NULL;
+    log.describe = NULL;
+    return log;
+}
+
 void stream_proxy_connected(struct stream_proxy *p, int fd)
 {
     struct context *ctx = &p->session->ctx;
     struct upstream_try *try = p->attempt.try;
     struct addr local = {.len = sizeof local.local};
-    struct log log = ctx->log;
+    struct log log = bare_log(ctx);
 
-    log.action = NULL;
-    log.describe = NULL;
     if (log_wants(&log, LEVEL_INFO) && getsockname(fd, &local.any, &local.len) == 0)
         log_error(&log, LEVEL_INFO, 0, "%sproxy %s connected to %s", ctx->client->is_datagram ? "udp " : "",
                   addr_str(ctx->pool, &local, true).ptr, try->name.ptr);
@@ -141,10 +149,8 @@ void stream_proxy_received(struct stream_proxy *p, size_t len)
 void stream_proxy_done(struct stream_proxy *p, const char *why)
 {
     const struct context *ctx = &p->session->ctx;
-    struct log log = ctx->log;
+    struct log log = bare_log(ctx);
 
-    log.action = NULL;
-    log.describe = NULL;
     log_error(&log, LEVEL_INFO, 0,
               "%s, bytes from/to client:%" PRIu64 "/%" PRIu64 ", bytes from/to upstream:%" PRIu64 "/%" PRIu64, why,
               ctx->bytes_received, ctx->bytes_sent, p->attempt.try->bytes_received, p->attempt.try->bytes_sent);
@@ -156,11 +162,10 @@ static bool begin_with_variables(struct stream_proxy *p)
     struct context *ctx = &p->session->ctx;
     struct str target = template_eval(p->conf->target, ctx);
     struct endpoint endpoint;
-    const char *problem = endpoint_parse(&endpoint, target);
+    const char *problem = stream_parse_target(&endpoint, target);
 
-    if (problem || endpoint.uri.ptr) {
-        log_error(&ctx->log, LEVEL_ERROR, 0, "%s in upstream \"%.*s\"", problem ? problem : "invalid host",
-                  STR_ARG(target));
+    if (problem) {
+        log_error(&ctx->log, LEVEL_ERROR, 0, "%s in upstream \"%.*s\"", problem, STR_ARG(target));
         return false;
     }
     p->host = endpoint.host;

@@ -6,7 +6,7 @@
 #include "os/memory.h"
 
 enum { RECORD_HEAD = 5, RECORD_HANDSHAKE = 22 };
-enum { VERSION_SSL2 = 0x0002, VERSION_SSL3 = 0x0300, VERSION_TLS13 = 0x0304, MAX_NAME = 255 };
+enum { VERSION_SSL2 = 0x0002, VERSION_SSL3 = 0x0300, VERSION_TLS13 = 0x0304 };
 
 static struct str version_name(size_t version)
 {
@@ -28,26 +28,14 @@ static size_t highest_version(struct str list, size_t highest)
     return highest;
 }
 
-/* The name goes on to choose backends, so it must not read as a path or as anything but one word. */
-static bool is_host_name(struct str name)
-{
-    for (size_t i = 0; i < name.len; i++)
-        if ((uint8_t)name.ptr[i] <= ' ' || name.ptr[i] == '\x7f' || name.ptr[i] == '/' || name.ptr[i] == ':')
-            return false;
-    return name.len <= MAX_NAME;
-}
-
 static struct str join_protocols(struct str list, struct pool *pool)
 {
     struct text text = TEXT_IN(pool);
 
     while (list.len) {
-        struct str name = str_take(str_drop(list, 1), (uint8_t)list.ptr[0]);
-
         if (text.len)
             text_char(&text, ',');
-        text_add(&text, name);
-        list = str_drop(list, 1 + name.len);
+        text_add(&text, tls_next_protocol(&list));
     }
     return text_str(&text);
 }
@@ -58,10 +46,9 @@ static enum hello_result read_message(struct str message, struct pool *pool, str
 
     if (!hello_read_offer(&offer, message))
         return HELLO_MALFORMED;
-    *hello = (struct client_hello){
-        version_name(highest_version(offer.versions, offer.legacy_version)),
-        pool_str(pool, offer.server_name.len && is_host_name(offer.server_name) ? offer.server_name : STR("")),
-        join_protocols(offer.protocols, pool)};
+    *hello = (struct client_hello){version_name(highest_version(offer.versions, offer.legacy_version)),
+                                   pool_str(pool, tls_is_host_name(offer.server_name) ? offer.server_name : STR("")),
+                                   join_protocols(offer.protocols, pool)};
     return HELLO_READ;
 }
 
