@@ -74,6 +74,7 @@ def test_request_trailers_are_passed_on(proxy):
 
 
 @pytest.mark.parametrize("directive, settings", [("", {MAX_STREAMS: 2}), ("proxy_http2_max_concurrent_streams 2;", {})])
+@pytest.mark.limit("requests on one connection to an HTTP/2 backend")
 def test_requests_beyond_a_stream_limit_get_another_connection(proxy, directive, settings):
     server, backend = proxy(directive)
     client = server.client()
@@ -118,6 +119,7 @@ def test_a_refused_post_is_sent_again_but_a_reset_one_is_not(proxy):
     assert max(peer.streams) == again.id
 
 
+@pytest.mark.limit("response body held for one stream")
 def test_a_client_that_does_not_read_stalls_only_its_own_stream(proxy):
     server, backend = proxy("proxy_buffering off; proxy_http2_window 64k;")
     slow = server.client({WINDOW: 0})

@@ -61,6 +61,7 @@ def test_stream_ids_must_rise(site):
 
 
 @pytest.mark.any_engine
+@pytest.mark.limit("an HTTP/2 client's open streams")
 def test_streams_beyond_the_limit_are_refused(site, origin):
     server = site(f"http2_max_concurrent_streams 2; location / {{ proxy_pass http://{origin(hangs)}; }}")
     client = server.client(acknowledges=False)
@@ -108,6 +109,7 @@ FLOODS = {
 }
 
 
+@pytest.mark.limit("an HTTP/2 request's fields", "streams that a client resets", "HTTP/2 frames other than DATA")
 def test_floods_end_their_connection_while_others_are_served(site, origin):
     server = site(f"location / {{ return 200; }} location /upload {{ proxy_pass http://{origin()}; }}")
     bystander = server.client()
@@ -141,6 +143,7 @@ PROVOCATIONS = {
 
 @pytest.mark.any_engine
 @pytest.mark.parametrize("name", PROVOCATIONS)
+@pytest.mark.limit("streams that a client resets")
 def test_resets_that_a_client_provokes_count_too(site, origin, name):
     client = site(f"keepalive_requests 5000; location / {{ proxy_pass http://{origin()}; }}").client()
     client.widen(None, 1 << 24)

@@ -23,6 +23,7 @@ def test_keepalive_requests_ends_the_connection_after_the_last_response(site):
 
 
 @pytest.mark.any_engine
+@pytest.mark.limit("time to acknowledge HTTP/2 SETTINGS")
 def test_settings_must_be_acknowledged(site):
     assert site("http2_settings_timeout 100ms;").client(acknowledges=False).wait_goaway() == SETTINGS_TIMEOUT
 

@@ -133,6 +133,7 @@ def test_a_dependent_stream_waits_for_its_parent(site):
     assert [f.stream for f in client.frames if f.type == DATA] == [parent.id] * 3 + [child.id] * 3
 
 
+@pytest.mark.limit("request body held for one HTTP/2 stream")
 def test_the_window_of_an_upload_stays_shut_until_the_backend_takes_it(site, h2_backend):
     backend = h2_backend()
     client = site(f"""http2_window 32k; location /other {{ return 200; }}
@@ -222,6 +223,7 @@ def test_configured_and_preloaded_paths_are_pushed(site):
 
 
 @pytest.mark.any_engine
+@pytest.mark.limit("pushes in progress")
 def test_pushes_in_progress_are_limited(site):
     client = site("http2_max_concurrent_pushes 1; location = / { http2_push /a; http2_push /b; return 200; }",
                   files={"a": "A"}).client()

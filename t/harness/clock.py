@@ -25,9 +25,9 @@ class StoppedClock:
         server.start()
 
     def _write(self):
-        self.server.write("clock.new", str(self.now)).rename(self.server.dir / "clock")
+        self.server.write("clock.new", f"{self.now:.3f}").rename(self.server.dir / "clock")
 
     def advance(self, seconds):
-        """Moves it by whole seconds. A loop that sleeps notices at its next event."""
+        """A loop that sleeps notices at its next event."""
         self.now += seconds
         self._write()

@@ -30,6 +30,7 @@ def test_data_behind_the_header_is_relayed(weir, echo):
     ("PROXY TCP4 " + "9" * 200, "30s", 400, "broken header"),
     ("PROXY TCP4", "50ms", 200, "client timed out .*"),
 ], ids=["none", "unknown-protocol", "endless", "unfinished"])
+@pytest.mark.limit("a PROXY header")
 def test_a_bad_header(weir, sent, timeout, status, logged):
     server = weir(stream=LOG + f"server {{ listen @port proxy_protocol; proxy_protocol_timeout {timeout}; return x; }}")
     assert server.connect().send(sent).closed()
@@ -37,6 +38,7 @@ def test_a_bad_header(weir, sent, timeout, status, logged):
     assert server.wait_lines("logs/access.log", 1) == [f"{status} 127.0.0.1"]
 
 
+@pytest.mark.limit("TCP and UDP sessions")
 def test_silent_clients_make_way(weir):
     server = weir(stream="server { listen @port proxy_protocol; return ok; }", events="worker_connections 4;",
                   main="worker_processes 1;")

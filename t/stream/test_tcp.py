@@ -119,6 +119,7 @@ def test_a_client_that_speaks_late_still_gets_the_last_bytes(weir, greeter):
 
 
 @pytest.mark.no_sanitizer
+@pytest.mark.limit("bytes waiting for one side")
 def test_a_backend_that_stops_reading_slows_the_client(weir, origin):
     go = threading.Event()
 
@@ -136,6 +137,7 @@ def test_a_backend_that_stops_reading_slows_the_client(weir, origin):
         assert client.read_all() == hashlib.sha1(sent).digest()
 
 
+@pytest.mark.limit("bytes waiting for one side", "silence in a session")
 def test_a_client_that_never_reads_times_out(weir, echo):
     server = weir(stream=relay(echo, "proxy_timeout 700ms;"))
     with server.connect() as client:

@@ -3,6 +3,10 @@ import ssl
 
 import pytest
 
+from harness import wait_until
+from harness.tls import first_flight
+
+
 pytestmark = [pytest.mark.modules("ssl", "stream_ssl_preread", "stream_pass", "map", "access_log")]
 
 REPORT = """log_format f $status; access_log logs/access.log f;
@@ -11,12 +15,10 @@ REPORT = """log_format f $status; access_log logs/access.log f;
 
 
 def hello(name="app.test", alpn=("h2", "http/1.1"), newest=ssl.TLSVersion.TLSv1_3):
-    context, out = ssl.create_default_context(), ssl.MemoryBIO()
+    context = ssl.create_default_context()
     context.maximum_version = newest
     context.set_alpn_protocols(alpn)
-    with pytest.raises(ssl.SSLWantReadError):
-        context.wrap_bio(ssl.MemoryBIO(), out, server_hostname=name).do_handshake()
-    return out.read()
+    return first_flight(context, name)
 
 
 def in_records(record, size):
@@ -55,10 +57,11 @@ def test_a_hello_in_pieces(weir):
     (hello(newest=ssl.TLSVersion.TLSv1_2, alpn=["x"]), b"TLSv1.2|app.test|x", None),
     (b"\x80\x2e\x01\x03\x01", b"TLSv1||", None),
     (hello("a.test.test").replace(b"a.test.test", b"unix:/a/b/c"), b"TLSv1.3||h2,http/1.1", None),
+    (hello("abc.test").replace(b"abc.test", b"..\\b.c%d"), b"TLSv1.3||h2,http/1.1", None),
     (b"G", b"||", "client sent no TLS hello"),
     (b"\x16\x03\x01\x00\x08\x01\x00\x00\x04\x03\x03ab", b"||", "client sent a malformed TLS hello"),
     (b"\x16\x03\x01\x00\x00", b"||", "client sent a malformed TLS hello"),
-], ids=["tls1.2", "ssl2-format", "path-as-name", "plain", "short", "empty-record"])
+], ids=["tls1.2", "ssl2-format", "path-as-name", "dots-as-name", "plain", "short", "empty-record"])
 @pytest.mark.any_engine
 def test_other_first_bytes(weir, sent, seen, logged):
     server = weir(stream=REPORT % "")
@@ -71,6 +74,7 @@ def test_other_first_bytes(weir, sent, seen, logged):
     ("", b"\x16\x03\x01\x40\x00\x01\xff\xff\xff" + bytes(16380), "400", "preread buffer full"),
     ("preread_timeout 50ms;", hello()[:-1], "200", "client timed out .* while prereading"),
 ], ids=["oversized", "unfinished"])
+@pytest.mark.limit("a preread hello")
 def test_preread_limits(weir, settings, sent, status, logged):
     server = weir(stream=REPORT % settings)
     assert server.connect().send(sent).closed()
@@ -128,6 +132,7 @@ def test_half_close_crosses_tls(weir, certs, origin):
         assert client.read_all() == b"ABC" * 200_000
 
 
+@pytest.mark.limit("a TLS handshake")
 def test_bad_handshakes_are_logged(weir, certs):
     server = weir(stream=f"{certs()} server {{ listen @port ssl; ssl_handshake_timeout 1s; return ok; }}")
     silent = server.connect()
@@ -184,3 +189,42 @@ def test_pass_to_stream_and_to_nowhere(weir):
     assert server.connect(server.port3).closed() and server.connect(server.port4).closed()
     server.wait_log("stream pass cycle")
     server.wait_log("port not found")
+
+
+@pytest.mark.modules("limit_conn")
+def test_limit_conn_counts_a_passed_connection_until_it_closes(weir):
+    server = weir("server { listen @port2; return 200; }", stream="""limit_conn_zone $remote_addr zone=z:64k;
+        server { listen @port; limit_conn z 1; pass @port2; }""")
+    with server.connect() as first:
+        assert first.get("/").status == 200
+        assert server.connect().send_request("GET").closed()
+        server.reload()
+        assert first.get("/").status == 200
+        assert server.connect().send_request("GET").closed()
+    wait_until(lambda: not server.connect().send_request("GET").closed(), "the seat to be free")
+
+
+@pytest.mark.modules("limit_conn")
+def test_a_named_server_adds_its_own_limit_conn_and_a_session_counts_once(weir, echo):
+    server = weir(stream=f"""limit_conn_zone $remote_addr zone=z:64k; limit_conn z 3; ssl_preread on;
+        server {{ listen @port; proxy_pass {echo}; }}
+        server {{ listen @port; server_name wide.test; proxy_pass {echo}; }}
+        server {{ listen @port; server_name narrow.test; limit_conn z 1; proxy_pass {echo}; }}""")
+    refused = [server.connect().send(hello(f"{name}.test")).closed() for name in ["narrow"] * 2 + ["wide"] * 3]
+    assert refused == [False, True, False, False, True]
+
+
+def test_another_clients_forged_certificate_does_not_spoil_a_half_close(weir, certs, origin):
+    def handler(connection):
+        connection.send("hello").send(connection.read_all().upper())
+
+    server = weir(main="worker_processes 1;", stream=f"""proxy_half_close on; {certs()}
+        server {{ listen @port; proxy_ssl on; proxy_pass @port2; }}
+        server {{ listen @port2 ssl; proxy_pass {origin.tcp(handler)}; }}
+        server {{ listen @port3 ssl; ssl_verify_client on; ssl_client_certificate {certs.ca.cert}; return in; }}""")
+    forged = certs("forged", issuer=certs.authority("weir test CA", issuer=certs.authority("stranger")))
+    client = server.connect()
+    assert client.read(5) == b"hello"
+    assert server.connect(server.port3, tls=certs.client(forged)).closed()
+    client.send("abc").half_close()
+    assert client.read_all() == b"ABC"

@@ -58,6 +58,7 @@ def test_proxy_requests_and_responses_end_a_session(weir, mirror):
 
 @pytest.mark.modules("access_log")
 @pytest.mark.parametrize("settings, status", [("", 200), ("proxy_responses 1;", 502)])
+@pytest.mark.limit("silence in a session")
 def test_a_silent_session_expires(weir, origin, settings, status):
     server = weir(stream=LOG + relay(origin.udp(lambda datagram: None), "proxy_timeout 100ms;" + settings))
     server.udp().send(b"abc")
@@ -73,6 +74,7 @@ def test_a_peer_that_refuses_is_left_out(weir, scratch, mirror):
     assert [ask(client, b"x") for _ in range(3)] == [b"x"] * 3
 
 
+@pytest.mark.limit("TCP and UDP sessions")
 def test_sessions_are_bounded_by_worker_connections(weir, mirror):
     server = weir(stream=relay(mirror), events="worker_connections 4;", main="worker_processes 1;")
     server.allow("worker_connections are not enough")

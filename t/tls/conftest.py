@@ -43,6 +43,12 @@ def visit():
     return get
 
 
+@pytest.fixture
+def bulky(certs):
+    """A certificate that its names make about this many bytes long."""
+    return lambda size: certs("bulky", names=[f"{'x' * 40}.{number:07}" for number in range((size - 300) // 50)])
+
+
 class Responder:
     """`openssl ocsp` behind a loopback port. It knows the certificates in `good` and `revoked`."""
 

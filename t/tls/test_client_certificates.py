@@ -149,3 +149,16 @@ def test_changed_verification_closes_connections_after_their_request(weir, origi
     assert idle.closed()
     assert busy.response().text == "late" and busy.closed()
     assert other.get("/").text == "other"
+
+
+@pytest.mark.parametrize("settings", ["", "ssl_session_tickets off; ssl_session_cache shared:s:1m;"])
+@pytest.mark.parametrize("version", ["TLSv1_2", "TLSv1_3"])
+def test_ocsp_lets_a_client_return_whose_session_lacks_its_intermediate(weir, certs, client, visit, verifying,
+                                                                        responder, settings, version):
+    responder.issuer = responder.signer = certs.authority("middle", issuer=certs.ca)
+    responder.good = [ann] = [certs("ann", issuer=responder.issuer)]
+    server = weir(f"""ssl_ocsp leaf; ssl_ocsp_responder {responder.url}; ssl_ocsp_cache shared:o:1m; {settings}
+        server {{ listen @port ssl; {verifying} location / {{ return 200 in; }} }}""")
+    context = client(version, ann)
+    first = visit(server, context)
+    assert first.text == visit(server, context, first.session).text == "in"

@@ -42,6 +42,7 @@ def test_sessions_cross_loops_and_outlive_a_reload(site, client, visit, settings
         assert [visit(server, context, first.session).text for _ in range(6)] == ["r"] * 6
 
 
+@pytest.mark.limit("session and OCSP caches")
 def test_a_full_cache_drops_the_oldest_session(site, client, visit):
     server, context = site("ssl_session_tickets off; ssl_session_cache builtin:4;"), client("TLSv1_2")
     sessions = [visit(server, context).session for _ in range(10)]
@@ -101,6 +102,7 @@ def test_machines_share_sessions_through_memcached(site, daemon, certs, client, 
         wait_until(lambda: ask(memcached, b"get " + key).startswith(b"VALUE"), "nghttpx's key")
 
 
+@pytest.mark.limit("a memcached reply")
 def test_handshakes_go_on_when_memcached_is_slow_down_or_wrong(site, daemon, origin, client, visit):
     memcached, context = daemon(MEMCACHED), client("TLSv1_2")
     liar = origin.tcp(lambda connection: connection.send(b"VALUE x 0 99999999\r\n").closed())

@@ -9,42 +9,14 @@ import pytest
 from cryptography import x509
 
 from harness import echoes, run
+from harness.tls import Wire
+
 
 pytestmark = [pytest.mark.modules("ssl")]
 
 
 def name_of(connection):
     return x509.load_der_x509_certificate(connection.socket.getpeercert(True)).subject.rfc4514_string()
-
-
-class Wire:
-    """A TLS client that lets a test see and split the bytes on the socket."""
-
-    def __init__(self, connection, context):
-        self.connection, self.incoming, self.outgoing = connection, ssl.MemoryBIO(), ssl.MemoryBIO()
-        self.tls = context.wrap_bio(self.incoming, self.outgoing)
-        self.records = []
-
-    def flush(self, piece=1 << 20):
-        while self.outgoing.pending:
-            self.connection.send(self.outgoing.read(piece))
-
-    def until_done(self, call, piece=1 << 20):
-        while True:
-            try:
-                return call()
-            except ssl.SSLWantReadError:
-                self.flush(piece)
-                header = self.connection.read(5)
-                self.records.append(int.from_bytes(header[3:], "big"))
-                self.incoming.write(header + self.connection.read(self.records[-1]))
-
-    def get(self, path, piece=1 << 20):
-        """The response, up to the close_notify that must end it."""
-        self.until_done(self.tls.do_handshake, piece)
-        self.records.clear()
-        self.tls.write(f"GET {path} HTTP/1.0\r\n\r\n".encode())
-        return b"".join(iter(lambda: self.until_done(lambda: self.tls.read(1 << 16), piece), b""))
 
 
 def test_large_bodies_are_exact_in_both_directions(weir, origin, certs):
@@ -96,6 +68,7 @@ def test_garbage_ends_only_its_own_connection(weir, certs, client):
     wire.connection.send(b"\x17\x03\x03\x00\x20" + b"\xff" * 32)
     with pytest.raises(ssl.SSLError, match="BAD_RECORD_MAC"):
         wire.until_done(wire.tls.read)
+    server.wait_log(r"\[info\].*SSL_read\(\) failed.*bad record mac")
     assert server.get("/").status == 400
     assert server.get("/", tls=client()).status == 200
 
