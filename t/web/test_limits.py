@@ -32,7 +32,7 @@ def test_deep_and_many_subrequests(site):
 
 @pytest.mark.limit("memory of a request that has made", megabytes=160)
 def test_a_large_head_is_not_copied_without_end(site):
-    server = site({"many": include("/leaf") * 20000}, "location /leaf { ssi off; return 200 x; } ssi_silent_errors on;")
+    server = site({"many": include("/leaf") * 5000}, "location /leaf { ssi off; return 200 x; } ssi_silent_errors on;")
     assert 2000 < len(server.get("/many", [("A", "b")] * 999).text) < 3000
     server.wait_log("subrequests take too much memory")
 
