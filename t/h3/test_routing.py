@@ -9,6 +9,7 @@ import pytest
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
 from harness import wait_until
+from harness.http3 import Http3
 
 pytestmark = [pytest.mark.modules("http_v3", "http_rewrite")]
 
@@ -99,3 +100,19 @@ def test_a_restarted_server_resets_by_a_rotated_secret(weir, site, h3):
     connection.start()
     connection.wait(lambda: connection.was_reset)
     assert h3(server).peer_id[0] >> 5 == 2
+
+
+def test_a_first_packet_that_changes_loops_keeps_its_address(weir, site, h3):
+    class Misdirected(Http3):
+        """Begins with an ID that names the other loop than the last connection's."""
+
+        def _begin(self):
+            self.peer_id = last.peer_id[:3] + bytes([last.peer_id[3] ^ 1]) + last.peer_id[4:]
+            super()._begin()
+
+    server = weir(site("return 200 any;", "0.0.0.0:@port reuseport") + site("return 200 exact;", "@port reuseport"),
+                  main="worker_processes 2;")
+    last = h3(server)
+    for _ in range(10):
+        last = h3(server, Misdirected)
+        assert last.request().text == "exact"
