@@ -1,4 +1,4 @@
-/* What a FastCGI, SCGI, memcached or HTTP/2 backend sends; the second byte chooses which. */
+/* What a FastCGI, SCGI (or uwsgi), memcached or HTTP/2 backend sends; the second byte chooses which. */
 #include "lib/rig.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
