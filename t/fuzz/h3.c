@@ -71,7 +71,8 @@ static ngtcp2_conn *library_of(ngtcp2_crypto_conn_ref *reference)
 static void start_tls(const char *protocol)
 {
     static ngtcp2_crypto_conn_ref reference = {library_of};
-    static const char priorities[] = "NORMAL:%DISABLE_TLS13_COMPAT_MODE:-VERS-ALL:+VERS-TLS1.3:-GROUP-ALL:+GROUP-X25519";
+    static const char priorities[] =
+        "NORMAL:%DISABLE_TLS13_COMPAT_MODE:-VERS-ALL:+VERS-TLS1.3:-GROUP-ALL:+GROUP-X25519";
     gnutls_datum_t name = {(uint8_t *)protocol, (unsigned)strlen(protocol)};
 
     if (gnutls_certificate_allocate_credentials(&peer.credentials) || gnutls_init(&peer.session, GNUTLS_CLIENT) ||

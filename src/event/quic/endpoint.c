@@ -201,16 +201,11 @@ static bool receives(const struct quic_endpoint *endpoint, const struct addr *lo
     return bound->any.sa_family == local->any.sa_family && addr_port(bound) == addr_port(local);
 }
 
-static int rank_of(const struct quic_endpoint *endpoint)
-{
-    return 2 * endpoint->is_listening + !endpoint->listener->is_wildcard;
-}
-
 struct quic_endpoint *quic_endpoint_for(const struct addr *local)
 {
     struct quic_endpoint *found = NULL;
     LIST_FOR(endpoint, &endpoints, struct quic_endpoint, link)
-        if (receives(endpoint, local) && (!found || rank_of(endpoint) > rank_of(found)))
+        if (receives(endpoint, local) && (!found || !found->is_listening))
             found = endpoint;
     return found;
 }

@@ -25,8 +25,7 @@ struct quic_endpoint {
 };
 
 void quic_endpoint_release(struct quic_endpoint *endpoint);
-/* This loop's endpoint for a datagram sent to `local`, or NULL. It prefers one that listens, and then one that
- * is bound to that very address. */
+/* This loop's endpoint for a datagram sent to `local`, a listening one if there is any; or NULL. */
 struct quic_endpoint *quic_endpoint_for(const struct addr *local);
 
 /* Room for one packet. NULL if the socket is full; then `retry`, unless it is NULL, is deferred once it is not. */

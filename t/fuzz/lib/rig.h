@@ -19,15 +19,15 @@ void rig_talk(struct str request, struct str answer, size_t step);
 /* A client of the target's own. */
 struct rig_client {
     enum rig_move { RIG_QUIET, RIG_MOVED, RIG_GONE } (*play)(void); /* in every turn, until it is gone */
-    void (*hang_up)(void); /* once it and weir have been quiet for a while */
+    void (*hang_up)(void);                                          /* once it and weir have been quiet for a while */
 };
 
 /* As rig_talk(), with a client that has begun to connect. */
 void rig_converse(const struct rig_client *client, struct str answer, size_t step);
 
-/* Makes HTTP/2 frames with true lengths, which a fuzzer would seldom keep. For each, the script has a byte for the type,
- * the flags, the stream and the payload's length, and then the payload. With the type's top bit set, the payload's last
- * byte comes 255 more times. */
+/* Makes HTTP/2 frames with true lengths, which a fuzzer would seldom keep. For each, the script has a byte for the
+ * type, the flags, the stream and the payload's length, and then the payload. With the type's top bit set, the
+ * payload's last byte comes 255 more times. */
 struct str rig_h2_frames(struct pool *pool, struct str script);
 
 /* Takes the input's first byte as a `step`, mostly 0. */
