@@ -153,9 +153,11 @@ def test_two_commands_run_at_once_for_thirty_seconds(weir, stapling):
     clock = StoppedClock(server)
     server.wait_lines("started", 2)
     first, second = server.worker.children()
-    clock.advance(30)
+    clock.advance(29)
+    assert first.is_running() and second.is_running()
+    # A command may be running before its thread has read the clock, so one step is not enough.
+    wait_until(lambda: clock.advance(5) or not (first.is_running() or second.is_running()), "both to be killed")
     server.wait_log("the command timed out", count=2)
-    assert not first.is_running() and not second.is_running()
     wait_until(lambda: clock.advance(0.125) or len(set(server.lines("started"))) == 3, "the third command")
 
 
