@@ -1,6 +1,8 @@
 /* Reads, writes and copies the address and parameters of a group's server. */
 #include "upstream/server.h"
 
+#include "config.h"
+
 #define DEFAULT_FAIL_TIMEOUT 10000
 
 struct parameter {
@@ -131,6 +133,10 @@ const char *server_finish(struct upstream_server *server)
     } else if (!server->port && (has_name || server->addresses.items[0].addr.any.sa_family != AF_UNIX)) {
         return "no port";
     }
+    if (server->tls && !WEIR_HAVE_SSL)
+        return "\"tls\" needs the ssl module";
+    if (server->protocol == PEER_PROTOCOL_HTTP2 && !WEIR_HAVE_HTTP_V2)
+        return "\"proto=h2\" needs the http_v2 module";
     server->resolve &= has_name;
     if (server->backs_off && !server->has_max_fails)
         server->max_fails = 0;

@@ -31,6 +31,16 @@ def test_the_directives_of_absent_modules_are_refused(weir):
     assert re.search(f'unknown directive "no_such_thing"{ending}', output)
 
 
+@pytest.mark.parametrize("module, http", [
+    ("ssl", "upstream app { server 127.0.0.1:1 tls; }"),
+    ("http_v2", "upstream app { server 127.0.0.1:1 proto=h2; }"),
+    pytest.param("http_early_log", "access_log log combined early;", marks=pytest.mark.modules("access_log")),
+])
+def test_a_parameter_is_refused_without_the_module_that_gives_it_effect(weir, module, http):
+    result = weir.prepare(http).run("-t", may_skip=False)
+    assert f"needs the {module} module" in result.output if module in absent_modules() else result.ok
+
+
 @pytest.mark.parametrize("errors", [
     'unknown directive "gzpi"', 'unknown directive "proxy_read_timeuot"', '"root" directive is not allowed here',
     'unknown "remote_adr" variable', "this needs the core module",

@@ -52,7 +52,8 @@ struct str api_trim_path(struct str path)
     return path;
 }
 
-json_t *api_find(json_t *root, struct str path)
+/* The member at a path such as "a/b", or NULL. A key may itself hold slashes. */
+static json_t *find(json_t *root, struct str path)
 {
     path = api_trim_path(path);
     if (!path.len)
@@ -63,7 +64,7 @@ json_t *api_find(json_t *root, struct str path)
     {
         struct str name = api_trim_path(str_c(key)), rest = str_drop(path, name.len);
         bool leads_there = name.len && str_starts(path, name) && (!rest.len || rest.ptr[0] == '/');
-        json_t *found = leads_there ? api_find(member, rest) : NULL;
+        json_t *found = leads_there ? find(member, rest) : NULL;
         if (found)
             return found;
     }
@@ -102,7 +103,7 @@ int api_fail(struct http_request *r, unsigned status, const char *error, const c
 
 int api_reply_subtree(struct http_request *r, json_t *root, struct str path)
 {
-    const json_t *found = api_find(root, path);
+    const json_t *found = find(root, path);
     if (found)
         api_reply(r, 200, found);
     else

@@ -17,10 +17,8 @@ json_t *api_put_named(json_t *object, struct str name, json_t *value);
 
 /* Without the slashes at either end. */
 struct str api_trim_path(struct str path);
-/* The member at a path such as "a/b", or NULL. A key may itself hold slashes. */
-json_t *api_find(json_t *root, struct str path);
 
-/* These two return STEP_TAKEN. The first does not take over `value`. */
+/* These return STEP_TAKEN. The first does not take over `value`. */
 int api_reply(struct http_request *r, unsigned status, const json_t *value);
 int api_fail(struct http_request *r, unsigned status, const char *error, const char *format, ...) PRINTF(4, 5);
 /* Answers with what `path` names under `root`, which it takes over, or with 404. */

@@ -1,6 +1,5 @@
 /* Reads one of nghttpx's `backend` lines. */
 #include "http/routes/line.h"
-#include "config.h"
 #include "http/fields.h"
 #include "http/nghttpx_syntax.h"
 #include "http/target.h"
@@ -117,10 +116,6 @@ static const char *finish_server(struct route_line *line)
         return "\"affinity=cookie\" needs \"affinity-cookie-name\"";
     if (server->resolve && is_unix)
         return "\"dns\" does not go with a unix socket";
-    if (server->tls && !WEIR_HAVE_SSL)
-        return "\"tls\" needs the ssl module";
-    if (server->protocol == PEER_PROTOCOL_HTTP2 && !WEIR_HAVE_HTTP_V2)
-        return "\"proto=h2\" needs the http_v2 module";
     if (server->tls && !server->sni.len)
         server->sni = is_unix ? STR("localhost") : server->host;
     server->backs_off = true;

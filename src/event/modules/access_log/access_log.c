@@ -231,6 +231,8 @@ static bool read_options(struct conf *cf, struct access_log *log)
             if (!log->condition)
                 return false;
         } else if (str_is(option, "early") && cf->scope->realm == REALM_HTTP) {
+            if (!WEIR_HAVE_HTTP_EARLY_LOG)
+                return conf_error(cf, "\"early\" needs the http_early_log module");
             log->is_early = true;
         } else if (!read_buffering(&buffering, option)) {
             return conf_invalid(cf, option);
