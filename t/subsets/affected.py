@@ -19,6 +19,7 @@ AREAS = {"http/proxy": "t/proxy", "http": "t/http", "upstream": "t/upstream",
          "main.c": "t/process/test_command_line.py", ".": "t/process"}
 
 
+@functools.cache
 def definitions(path: Path) -> dict[str, ast.stmt]:
     """A Python file's top-level functions, classes and constants."""
     found: dict[str, ast.stmt] = {}
@@ -56,6 +57,12 @@ def words_of_tests() -> dict[str, set[str]]:
     return found
 
 
+@functools.cache
+def reaches_a_limit(test: str) -> bool:
+    path, name = test.split("::")
+    return "pytest.mark.limit(" in ast.unparse(definitions(Path(path))[name])
+
+
 def tests_naming(modules: set[str]) -> set[str]:
     """Those with a marker for one of the modules, or with a directive or variable that no other module offers."""
     names = {offer.name for offer in offers() if offer.modules & modules}
@@ -78,4 +85,5 @@ def tests_of_source(source: Path) -> set[str]:
 
 
 def affected_tests(dropped: set[str], altered_sources: list[Path]) -> list[str]:
-    return sorted(tests_naming(dropped).union(*map(tests_under, CORE), *map(tests_of_source, altered_sources)))
+    of_altered = {test for source in altered_sources for test in tests_of_source(source) if not reaches_a_limit(test)}
+    return sorted(tests_naming(dropped).union(of_altered, *map(tests_under, CORE)))

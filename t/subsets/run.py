@@ -45,12 +45,15 @@ def main() -> int:
 
     builder = Builder(TOP / "build")
     passed, pending = {}, {}
+    seen: list[set[str]] = []
     # Tests mostly wait, so those of several builds run while the next is made.
     with ThreadPoolExecutor(2 * len(os.sched_getaffinity(0))) as pool:
         for module in options.modules or optional_modules():
             if not builder.build_without(module, ["all", "unit"] if options.whole else ["all"]):
                 print(f"without {module}: the build fails", flush=True)
                 passed[module] = False
+            elif builder.dropped() in seen:
+                print(f"without {module}: the same as an earlier build", flush=True)
             elif options.whole:
                 passed[module] = test(module, builder.binary, [], {})
             else:
@@ -59,6 +62,7 @@ def main() -> int:
                 shutil.copy(builder.binary, copy)
                 tests = affected_tests(builder.dropped(), builder.altered_sources())
                 pending[module] = pool.submit(test_copy, module, copy, tests)
+            seen.append(builder.dropped())
     passed.update({module: future.result() for module, future in pending.items()})
     failed = [module for module in passed if not passed[module]]
     print(f"failed without: {' '.join(failed)}" if failed else f"{len(passed)} builds passed")
