@@ -83,10 +83,10 @@ def test_aliases_are_followed_but_not_for_ever(by_variable, dns):
     assert server.get("/?name=loop.test").status == 502
 
 
-def test_an_alias_that_only_one_family_names_is_followed(by_variable, dns):
+def test_an_alias_that_only_the_ipv4_answer_names_is_not_followed(by_variable, dns):
     names = dns("www.test. 9 CNAME app.test.\napp.test. 9 A 127.0.0.2")
     names.tamper = fails(0, only=28)
-    assert by_variable(f"resolver {names};").get("/?name=www.test").text == "b"
+    assert by_variable(f"resolver {names};").get("/?name=www.test").status == 502
 
 
 def test_those_who_outwait_a_lost_query_get_a_new_one(weir, dns, pair):

@@ -166,7 +166,7 @@ static struct dns_reply join_replies(struct dns_query *query)
         }
         ARRAY_FOR(record, &reply->records)
             *ARRAY_PUSH(query->pool, &joined.records) = *record;
-        joined.alias = reply->alias.len ? reply->alias : joined.alias;
+        joined.alias = reply->alias; /* as in nginx, a name that has no alias for IPv6 has none */
         joined.ttl = MIN(joined.ttl, reply->ttl);
     }
     joined.status = joined.records.count ? DNS_OK : doubt;
