@@ -169,7 +169,7 @@ def test_the_disk_fills_up(make_site, daemon, seconds):
         wait_until(edit_is_refused, "an edit to find the disk full")
         assert state.read_bytes() == saved and site.edit("GET", edited).json()["weight"] == 2
         site.assert_healthy(uploads=False, size=100_000)
-        slow = server.connect(receive_buffer=4096)
+        slow = server.connect(receive_buffer=65536)
         slow.send_request("GET", "/buffered/0/2000000")
         server.wait_log("buffering an upstream response .* failed .*No space left")
         assert slow.response().body == site.body_for("GET", "/buffered/0/2000000", b"")
@@ -180,8 +180,8 @@ def test_the_disk_fills_up(make_site, daemon, seconds):
         assert site.edit("PATCH", edited, weight=4).status == 200 and b"weight=4" in state.read_bytes()
         assert server.post("/buffered/0/300000", site.body_for("GET", "/buffered/0/300000", b"")).status == 200
         wait_until(lambda: server.get("/cached/9/300000").headers["X-Cache"] == "HIT", "the cache to store again")
-        wait_until(lambda: server.get("/missing").status == 404 and size_of("access.log") > logged[0]
-                   and size_of("error.log") > logged[1], "the logs to grow again")
+        wait_until(lambda: server.get("/missing", {"Referer": "x" * 4000}).status == 404
+                   and size_of("access.log") > logged[0] and size_of("error.log") > logged[1], "the logs to grow")
 
 
 @pytest.mark.no_sanitizer

@@ -75,6 +75,7 @@ def questions_for(server, names, *hosts):
     return len(names.asked) - before
 
 
+@pytest.mark.no_sanitizer
 @pytest.mark.limit("a resolver's cache")
 def test_the_cache_forgets_the_least_recently_used_and_skips_large_answers(weir, origin):
     names = QuickNames(origin)
@@ -154,7 +155,7 @@ def test_requests_that_wait_for_the_first_answer(weir, origin):
         server {{ listen @port;
             location / {{ {"mirror /mirror;" * 4100} }}
             location /mirror {{ proxy_pass http://app; }}
-            location /nudge {{ return 204; }} }}""")
+            location /nudge {{ return 204; }} }}""", events="worker_connections 5000;")
     clock = StoppedClock(server)
     server.get("/")
     server.wait_log("upstream queue is full", count=4)
