@@ -18,18 +18,13 @@ struct h2_set {
 
 static _Thread_local struct table usable_by_key, idle_by_group;
 
-static struct str key_bytes(const struct fingerprint *key)
-{
-    return str_of((const char *)key, sizeof(*key));
-}
-
 static struct h2_set *set_add(struct table *table, struct fingerprint key, struct h2_member *member)
 {
-    struct h2_set *set = table_get(table, key_bytes(&key));
+    struct h2_set *set = table_get(table, fingerprint_str(&key));
     if (!set) {
         set = NEW(struct h2_set);
         set->key = key;
-        table_put(table, key_bytes(&set->key), set);
+        table_put(table, fingerprint_str(&set->key), set);
     }
     list_append(&set->members, &member->link);
     set->count++;
@@ -46,7 +41,7 @@ static void set_remove(struct table *table, struct h2_member *member)
     member->set = NULL;
     if (--set->count)
         return;
-    table_remove(table, key_bytes(&set->key));
+    table_remove(table, fingerprint_str(&set->key));
     free(set);
 }
 
@@ -335,7 +330,7 @@ static bool is_tuned_for(const struct h2_backend *backend, const struct h2_conf 
 
 static struct h2_backend *find_with_room(const struct exchange *x, const struct h2_conf *conf)
 {
-    struct h2_set *set = table_get(&usable_by_key, key_bytes(&x->key));
+    struct h2_set *set = table_get(&usable_by_key, fingerprint_str(&x->key));
     if (!set)
         return NULL;
     LIST_FOR(backend, &set->members, struct h2_backend, usable.link)
