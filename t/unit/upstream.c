@@ -1,4 +1,5 @@
 /* The rotation against its definition, and live edits of a group. */
+#include "config.h"
 #include "os/random.h"
 #include "upstream/group.h"
 
@@ -130,16 +131,22 @@ static void statistics_outlive_an_edit(void **unused)
     pool_destroy(pool);
 }
 
+#if WEIR_HAVE_HTTP_V2
+#define PROTO "proto=h2"
+#else
+#define PROTO "proto=http/1.1"
+#endif
+
 static void parameters_are_written_as_they_are_read(void **unused)
 {
     (void)unused;
     struct pool *pool = pool_create();
-    struct upstream_server server = parse(pool, STR("a.test proto=h2 route=r fail_timeout=2s backup rise=2"));
+    struct upstream_server server = parse(pool, STR("a.test " PROTO " route=r fail_timeout=2s backup rise=2"));
     str_array parameters = server_parameters(&server, pool);
     struct text text = TEXT_IN(pool);
     ARRAY_FOR(parameter, &parameters)
         text_printf(&text, " %.*s", STR_ARG(*parameter));
-    assert_string_equal(text_str(&text).ptr, " max_fails=0 fail_timeout=2000ms backup sid=r fall=0 rise=2 proto=h2");
+    assert_string_equal(text_str(&text).ptr, " max_fails=0 fail_timeout=2000ms backup sid=r fall=0 rise=2 " PROTO);
     pool_destroy(pool);
 }
 
