@@ -32,7 +32,6 @@ void client_release(struct client *client)
         cleanup->run(cleanup);
     }
     if (client->secure)
-
         client->secure->release(client->secure);
     forget_local(client);
     free(client->proxied);

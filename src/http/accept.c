@@ -124,7 +124,6 @@ static const struct conn_handler greeting_handler = {on_data, on_end, .on_ready 
 
 static void greet(struct conn *conn, struct client *client, const struct binding *binding)
 {
-
     const struct http_core_conf *conf = http_core_conf(binding->default_server);
     struct greeting *greeting = memory_raw(sizeof *greeting);
 

@@ -131,7 +131,6 @@ bool loops_start(const struct cycle *cycle)
 #define FOR_MODULES_IN_USE(entry, cycle)                                                                               \
     for (const struct module_entry *entry = module_entries; entry->module; entry++)                                    \
         if ((cycle)->in_use[*entry->slot])
-
 static void run_loop_stop_hooks(struct cycle *cycle)
 {
     FOR_MODULES_IN_USE(entry, cycle)

@@ -127,7 +127,6 @@ static struct str read_small_file(struct pool *pool, struct str path)
     } else if (status.st_size > MAX_FILE_SIZE) {
         errno = EFBIG;
     } else {
-
         bytes = pool_raw(pool, (size_t)status.st_size + 1);
         len = file_read_at(fd, bytes, (size_t)status.st_size, 0);
     }

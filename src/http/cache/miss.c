@@ -96,7 +96,6 @@ static void watch(struct cache_query *q)
         q->is_collapsed = false;
         pass_by(q);
     } else if (now >= ages_at && !news.is_saving) {
-
         look_again(q);
     } else {
         timer_set(&q->timer, (ages_at > now ? MIN(ages_at, q->waits_until) : q->waits_until) - now);

@@ -15,7 +15,6 @@ static void init(void *state)
     struct cache_zone *zone = state;
 
     for (struct cache_shard *shard = zone->shards; shard < zone->shards + CACHE_SHARDS; shard++) {
-
         pthread_mutex_init(&shard->files, NULL);
         pthread_mutex_init(&shard->lock, NULL);
     }
