@@ -99,6 +99,15 @@ bool str_has_token(struct str list, struct str token)
     return false;
 }
 
+size_t str_name_length(struct str s)
+{
+    size_t len = 0;
+
+    while (len < s.len && (char_is_alpha(s.ptr[len]) || char_is_digit(s.ptr[len]) || s.ptr[len] == '_'))
+        len++;
+    return len;
+}
+
 unsigned str_count_climbs(struct str path)
 {
     unsigned count = 0;

@@ -119,6 +119,9 @@ bool str_next_item(struct str *list, char separator, struct str *item);
 /* Whether a comma-separated list holds `token`, ignoring case. */
 bool str_has_token(struct str list, struct str token);
 
+/* How many letters, digits and underscores it starts with. */
+size_t str_name_length(struct str s);
+
 /* How many names in a path are "..". */
 unsigned str_count_climbs(struct str path);
 

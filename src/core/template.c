@@ -5,11 +5,6 @@
 
 #define STACK_VALUE_SIZE 512
 
-static bool is_name_char(char c)
-{
-    return char_is_alpha(c) || char_is_digit(c) || c == '_';
-}
-
 static bool is_capture_digit(char c)
 {
     return c >= '1' && c <= '9';
@@ -35,9 +30,7 @@ static bool read_reference(struct conf *cf, struct str *rest, struct template_pa
     struct str source = *rest;
     str_skip(rest, "$");
     bool is_braced = str_skip(rest, "{");
-    size_t len = 0;
-    while (len < rest->len && is_name_char(rest->ptr[len]))
-        len++;
+    size_t len = str_name_length(*rest);
     if (len && !is_braced && is_capture_digit(rest->ptr[0]))
         len = 1;
     struct str name = str_take(*rest, len);

@@ -205,12 +205,6 @@ void conn_close(struct conn *conn)
     conn_wake(conn);
 }
 
-void conn_reset(struct conn *conn)
-{
-    conn->resets = true;
-    conn_close(conn);
-}
-
 struct finishing {
     struct link link;
     struct conn *conn;

@@ -124,8 +124,6 @@ bool conn_is_quiet(const struct conn *conn);
 void conn_shutdown(struct conn *conn);
 /* Closes now, dropping unwritten output. */
 void conn_close(struct conn *conn);
-/* The same, with a TCP reset. */
-void conn_reset(struct conn *conn);
 
 struct conn_linger {
     uint64_t total; /* after the output is written, discard input for at most this long; 0 closes at once */

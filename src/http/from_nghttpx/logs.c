@@ -49,10 +49,7 @@ static struct str our_name(struct str name)
 static void add_variable(struct translation *t, struct text *out, struct str *rest)
 {
     bool has_braces = str_starts(*rest, STR("{"));
-    size_t end = has_braces;
-
-    while (end < rest->len && (char_is_alpha(rest->ptr[end]) || char_is_digit(rest->ptr[end]) || rest->ptr[end] == '_'))
-        end++;
+    size_t end = has_braces + str_name_length(str_drop(*rest, has_braces));
     struct str name = str_drop(str_take(*rest, end), has_braces), ours = our_name(name);
 
     if (ours.ptr && (!has_braces || str_starts(str_drop(*rest, end), STR("}")))) {

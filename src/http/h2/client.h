@@ -3,9 +3,6 @@
 
 #include "http/proxy/backend.h"
 
-/* What a TLS plan for it offers, in ALPN's wire format. */
-#define H2_ALPN STR("\x02h2")
-
 /* Exchanges with the same key share connections, on each loop. The request's method, scheme, authority and target
  * become its pseudo-headers, and a Host field overrides the authority. */
 extern const struct backend_protocol h2_protocol;

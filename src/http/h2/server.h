@@ -41,8 +41,6 @@ struct h2_request {
     bool had_sound_head, wants_body, moved, is_pushed;
 };
 
-extern const struct http_transport h2_transport;
-
 static inline struct h2_server *h2_server_of(struct h2_session *session)
 {
     return CONTAINER_OF(session, struct h2_server, session);

@@ -7,6 +7,8 @@
 #define STORED_BODY_WINDOW ((size_t)16 * 1024 * 1024)
 #define LEAST_STREAMED_BODY_WINDOW ((size_t)64 * 1024)
 
+static const struct http_transport h2_transport;
+
 static void drop_request(struct h2_request *request, unsigned status)
 {
     if (request->released)
@@ -269,7 +271,7 @@ static void release(struct http_request *r)
     h2_stream_wake(&request->stream);
 }
 
-const struct http_transport h2_transport = {
+static const struct http_transport h2_transport = {
     .send_interim = send_interim,
     .send_head = send_head,
     .send_body = send_body,

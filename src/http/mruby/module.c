@@ -28,13 +28,10 @@ static void declare_assigned_variables(struct conf *cf, struct str source)
     for (ssize_t at; (at = str_find(source, STR("var["))) >= 0;) {
         source = str_trim(str_drop(source, (size_t)at + strlen("var[")));
         bool is_quoted = str_skip(&source, "\"") || str_skip(&source, "'");
-        size_t len = 0;
 
         if (!is_quoted && !str_skip(&source, ":"))
             continue;
-        while (len < source.len &&
-               (char_is_alpha(source.ptr[len]) || char_is_digit(source.ptr[len]) || source.ptr[len] == '_'))
-            len++;
+        size_t len = str_name_length(source);
         struct str name = str_take(source, len), rest = str_trim(str_drop(source, len + is_quoted));
 
         if (len && str_skip(&rest, "]") && str_starts(str_trim(rest), STR("=")) &&

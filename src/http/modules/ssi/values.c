@@ -83,9 +83,7 @@ bool ssi_lookup(struct ssi_page *page, struct str name, struct str *value)
 static struct str take_name(struct str *text)
 {
     bool braced = str_skip(text, "{");
-    size_t len = 0;
-    while (len < text->len && (char_is_alpha(text->ptr[len]) || char_is_digit(text->ptr[len]) || text->ptr[len] == '_'))
-        len++;
+    size_t len = str_name_length(*text);
     struct str name = str_take(*text, len);
     *text = str_drop(*text, len);
     return !braced || (len && str_skip(text, "}")) ? name : STR_NULL;
