@@ -8,6 +8,7 @@
 #include "event/process/remote.h"
 #include "http/explain/explain.h"
 #include "http/from_nghttpx/from_nghttpx.h"
+#include "os/memory.h"
 #include "os/title.h"
 #include "paths.h"
 
@@ -275,7 +276,7 @@ int main(int argc, char **argv)
     struct pool *pool = pool_create();
     int status = run(title_init(argc, argv), pool);
     pool_destroy(pool);
-    pool_thread_end();
+    free_lists_clear();
     if (fflush(stdout) != 0 || ferror(stdout)) {
         (void)fputs("weir: writing the output failed\n", stderr);
         return EXIT_FAILURE;

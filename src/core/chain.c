@@ -15,13 +15,6 @@ static _Thread_local struct free_list spare_spans = {sizeof(struct span), 2048};
 static _Thread_local struct free_list spare_small = {SMALL_BLOCK, 512};
 static _Thread_local struct free_list spare_large = {LARGE_BLOCK, 128};
 
-void chain_thread_end(void)
-{
-    free_list_clear(&spare_spans);
-    free_list_clear(&spare_small);
-    free_list_clear(&spare_large);
-}
-
 void block_init(struct block *block, enum block_kind kind, void (*destroy)(struct block *block))
 {
     *block = (struct block){.refs = 1, .kind = kind, .fd = -1, .destroy = destroy};

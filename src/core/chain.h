@@ -80,6 +80,3 @@ size_t chain_gather(const struct chain *chain, struct iovec *vector, size_t most
 
 /* Writes the whole chain to a file and empties it. Returns false with errno set, leaving what was not written. */
 bool chain_write(struct chain *chain, int fd, off_t offset);
-
-/* Frees the memory that this thread keeps for reuse; call it before the thread ends. */
-void chain_thread_end(void);

@@ -79,11 +79,6 @@ size_t pool_growth(const struct pool *pool)
     return pool->growth;
 }
 
-void pool_thread_end(void)
-{
-    free_list_clear(&spare_chunks);
-}
-
 __attribute__((noinline)) static void *take_new_chunk(struct pool *pool, size_t size)
 {
     bool separate = MEMORY_SANITIZED || size > SEPARATE_ABOVE;

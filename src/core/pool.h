@@ -30,6 +30,3 @@ struct str pool_lower(struct pool *pool, struct str s);
 struct str pool_join(struct pool *pool, struct str a, struct str b);
 struct str pool_number(struct pool *pool, uint64_t number);
 struct str pool_printf(struct pool *pool, const char *format, ...) PRINTF(2, 3);
-
-/* Frees the memory that this thread keeps for new pools; call it before the thread ends. */
-void pool_thread_end(void);

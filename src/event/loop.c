@@ -1,5 +1,6 @@
 /* The turn of an event loop, with its deferred calls and messages. */
 #include "config.h"
+#include "core/context.h"
 #include "core/regex.h"
 #include "event/datagram.h"
 #include "event/engine.h"
@@ -11,6 +12,7 @@
 
 /* Deferred calls and writes beget each other. After this many rounds, other connections get their turn. */
 #define ROUNDS_PER_TURN 4
+#define IDLE_MS_BEFORE_TIDYING 1000
 
 /* The part that other threads touch. */
 struct loop {
@@ -146,17 +148,29 @@ static void turn(int longest)
     finish_turn();
 }
 
+/* Free lists stay as full as the busiest moment left them, so a loop that has fallen idle empties them. */
+static void tidy(struct timer *timer)
+{
+    if (!context_count())
+        free_lists_clear();
+}
+
 void loop_run(void)
 {
+    struct timer tidying = {tidy};
+
     is_broken = false;
     finish_turn();
     while (!is_broken) {
+        if (context_count())
+            timer_set(&tidying, IDLE_MS_BEFORE_TIDYING);
         turn(timers_next());
         if (turn_hook) {
             turn_hook();
             has_output = conns_flush();
         }
     }
+    timer_stop(&tidying);
 }
 
 void loop_break(void)
@@ -184,8 +198,7 @@ void loop_destroy(void)
     conns_thread_end();
     datagrams_thread_end();
     regex_thread_end();
-    chain_thread_end();
-    pool_thread_end();
+    free_lists_clear();
 }
 
 const char *loop_engine_name(void)

@@ -1,7 +1,7 @@
 /* The thread pool for blocking work. Threads start when there is work for them. */
 #include "event/work.h"
-#include "core/chain.h"
 #include "core/regex.h"
+#include "os/memory.h"
 
 #include <pthread.h>
 #include <signal.h>
@@ -54,10 +54,9 @@ static void *serve(void *unused)
         work->run(work);
         if (loop)
             loop_post(loop, &work->message);
+        free_lists_clear();
     }
     regex_thread_end();
-    chain_thread_end();
-    pool_thread_end();
     return NULL;
 }
 

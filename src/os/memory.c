@@ -8,6 +8,9 @@ struct free_piece {
     struct free_piece *next;
 };
 
+static struct free_list end_of_lists;
+static _Thread_local struct free_list *lists = &end_of_lists;
+
 static void *checked(void *memory, size_t size)
 {
     if (!memory) {
@@ -59,13 +62,18 @@ void free_list_give(struct free_list *list, void *piece)
         free(piece);
         return;
     }
+    if (!list->next) {
+        list->next = lists;
+        lists = list;
+    }
     kept->next = list->first;
     list->first = kept;
     list->count++;
 }
 
-void free_list_clear(struct free_list *list)
+void free_lists_clear(void)
 {
-    while (list->first)
-        free(free_list_take(list));
+    for (struct free_list *list = lists; list; list = list->next)
+        while (list->first)
+            free(free_list_take(list));
 }

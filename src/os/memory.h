@@ -25,14 +25,16 @@ void *memory_aligned(size_t size) __attribute__((malloc, returns_nonnull));
 
 #define NEW(type) ((type *)memory_zeroed(sizeof(type)))
 
-/* Equal-sized pieces kept for reuse by one thread. Under AddressSanitizer it keeps none. */
+/* Equal-sized pieces kept for reuse; declare it _Thread_local. Under AddressSanitizer it keeps none. */
 struct free_list {
     size_t size;
     unsigned limit;
     unsigned count;
     struct free_piece *first;
+    struct free_list *next; /* among the thread's lists, once it has kept something */
 };
 
 void *free_list_take(struct free_list *list) __attribute__((returns_nonnull));
 void free_list_give(struct free_list *list, void *piece);
-void free_list_clear(struct free_list *list);
+/* Frees what all of this thread's lists keep. Call it when the thread has nothing to do, and before it ends. */
+void free_lists_clear(void);

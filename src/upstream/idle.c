@@ -123,8 +123,6 @@ static void end_loop(void)
     close_all();
     table_clear(&keys);
     table_clear(&groups);
-    free_list_clear(&spare_idle);
-    free_list_clear(&spare_shelves);
 }
 
 const struct module upstream_idle_module = {.name = "upstream_idle", .loop_end = end_loop};

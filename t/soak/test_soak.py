@@ -6,6 +6,7 @@ import re
 import shutil
 import signal
 import subprocess
+import time
 from pathlib import Path
 
 import pytest
@@ -58,16 +59,23 @@ def test_reloads_edits_and_dying_backends(site, origin, seconds):
         victim.start()
         newcomer.requests.clear()
 
+    def memory():
+        """A loop that has been idle for a second frees its spare buffers, and a reload returns them to the kernel."""
+        time.sleep(1.2)
+        server.reload(site.http())
+        return server.worker.memory_info().rss / MB
+
     with unharmed(site) as worker:
         unix_sockets = len(worker.connections("unix"))
         site.troubles = 0.03
         site.load(seconds / 5, disturb)
-        warm = worker.memory_info().rss
+        warm = memory()
         tally = site.load(seconds, disturb)
     assert len(worker.connections("unix")) <= unix_sockets + 2  # each loop may open one for passing QUIC packets on
-    print(dict(tally), f"RSS {warm / MB:.0f} MB warm, {worker.memory_info().rss / MB:.0f} MB after")
     assert sum(count for (_, whole), count in tally.items() if whole)
-    assert sanitized() or worker.memory_info().rss < warm + 32 * MB
+    after = memory()
+    print(dict(tally), f"RSS {warm:.1f} MB warm, {after:.1f} MB after")
+    assert sanitized() or after < warm + 8
 
 
 def garbled(query, reply):

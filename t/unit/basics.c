@@ -5,6 +5,7 @@
 #include "core/escape.h"
 #include "core/table.h"
 #include "http/uri.h"
+#include "os/memory.h"
 
 #include <setjmp.h>
 #include <stdlib.h>
@@ -160,7 +161,6 @@ int main(void)
     pool = pool_create();
     int failed = cmocka_run_group_tests(tests, NULL, NULL);
     pool_destroy(pool);
-    chain_thread_end();
-    pool_thread_end();
+    free_lists_clear();
     return failed;
 }

@@ -4,6 +4,7 @@
 #include "core/report.h"
 #include "core/state.h"
 #include "core/template.h"
+#include "os/memory.h"
 
 #include <setjmp.h>
 #include <stdarg.h>
@@ -337,6 +338,6 @@ int main(void)
     pool = pool_create();
     int failures = cmocka_run_group_tests(tests, NULL, NULL);
     pool_destroy(pool);
-    pool_thread_end();
+    free_lists_clear();
     return failures;
 }

@@ -1,6 +1,7 @@
 /* HTTP/1's syntax: the scanners agree, and a chunked body parses alike however it is split. */
 #include "http/h1/parse.h"
 #include "http/h1/scan.h"
+#include "os/memory.h"
 
 #include <setjmp.h>
 #include <stdlib.h>
@@ -90,6 +91,6 @@ int main(void)
                                        cmocka_unit_test(any_split_parses_alike)};
     int failed = cmocka_run_group_tests(tests, NULL, NULL);
 
-    pool_thread_end();
+    free_lists_clear();
     return failed;
 }

@@ -1,5 +1,6 @@
 /* Named state lives while any cycle or thread holds it. */
 #include "core/state.h"
+#include "os/memory.h"
 
 #include <pthread.h>
 #include <setjmp.h>
@@ -48,7 +49,7 @@ static void *adopt_and_release(void *dead)
         *(int *)dead += !*(int *)state_adopt(&cycle, &kind, STR("contended"));
         pool_destroy(cycle.pool);
     }
-    pool_thread_end();
+    free_lists_clear();
     return NULL;
 }
 

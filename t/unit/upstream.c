@@ -1,5 +1,6 @@
 /* The rotation against its definition, and live edits of a group. */
 #include "config.h"
+#include "os/memory.h"
 #include "os/random.h"
 #include "upstream/group.h"
 
@@ -159,6 +160,6 @@ int main(void)
         cmocka_unit_test(parameters_are_written_as_they_are_read),
     };
     int failed = cmocka_run_group_tests(tests, NULL, NULL);
-    pool_thread_end();
+    free_lists_clear();
     return failed;
 }

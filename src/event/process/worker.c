@@ -7,6 +7,7 @@
 #include "event/process/channel.h"
 #include "event/process/loops.h"
 #include "event/process/worker_setup.h"
+#include "os/memory.h"
 #include "os/title.h"
 
 #include <errno.h>
@@ -62,6 +63,7 @@ static void destroy_cycle(struct message *message)
     if (!oldest || worker.ending)
         return;
     log_error(NULL, LEVEL_NOTICE, 0, "configuration %ju has finished its work", (uintmax_t)finished);
+    free_lists_clear();
     malloc_trim(0);
     /* The master can do without this, and may itself be waiting for the worker to read a bundle. */
     if (channel_has_room(worker.channel))

@@ -84,12 +84,10 @@ void tls_recycle_buffers(void)
 
 void tls_free_recycled_buffers(void)
 {
-    free_list_clear(&record_buffers);
     record_buffers.limit = 0;
-    for (size_t i = 0; i < SMALL_LISTS; i++) {
-        free_list_clear(&small_objects[i]);
+    for (size_t i = 0; i < SMALL_LISTS; i++)
         small_objects[i].limit = 0;
-    }
+    free_lists_clear();
 }
 
 void tls_digest_add(struct tls_digest *digest, struct str bytes)

@@ -58,11 +58,3 @@ static void *resize(void *bytes, size_t size, void *unused)
 }
 
 nghttp2_mem h2_memory = {.malloc = take, .free = give, .calloc = take_zeroed, .realloc = resize};
-
-void h2_memory_thread_end(void)
-{
-    for (size_t i = 0; i < CLASS_COUNT; i++) {
-        free_list_clear(&classes[i]);
-        classes[i] = (struct free_list){.size = (i + 1) * CLASS_STEP};
-    }
-}

@@ -1,6 +1,5 @@
 /* The directives, variable and hooks of the http_v2 module. */
 #include "http/h2/backend.h"
-#include "http/h2/memory.h"
 #include "http/h2/server.h"
 
 enum { LARGEST_TABLE = 1024 * 1024, MOST_STREAMS = 100000 };
@@ -164,12 +163,6 @@ static const struct variable variables[] = {
     {0},
 };
 
-static void end_loop(void)
-{
-    h2_backends_end();
-    h2_memory_thread_end();
-}
-
 const struct module http_v2_module = {
     .name = "http_v2",
     .directives = directives,
@@ -177,6 +170,6 @@ const struct module http_v2_module = {
         (const char *const[]){"http2_recv_buffer_size", "http2_pool_size", "http2_streams_index_size", NULL},
     .variables = variables,
     .conf_size = sizeof(struct h2_conf),
-    .loop_end = end_loop,
+    .loop_end = h2_backends_end,
     .http = &(const struct http_hooks){.phases[PHASE_POST_READ] = h2_upgrade_handler},
 };
